@@ -1,0 +1,39 @@
+# Every target sets up what it needs in $(VENV). For another Python, and so another JAX:
+#   make test PYTHON=python3.13 VENV=.venv-3.13
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench wheel-check clean
+.PRECIOUS: $(VENV)/.has-%
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python examples/bootstrap.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --dist worksteal
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# `make bench ONLY="batches large"` runs a part.
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m bench $(ONLY)
+
+# Install the last commit as a user would, by its git URL, and use it away from the checkout.
+wheel-check:
+	dir=$$(mktemp -d) && trap 'rm -rf "$$dir"' EXIT && $(PYTHON) -m venv "$$dir" && cd "$$dir" \
+	  && bin/pip wheel --quiet --no-deps "git+file://$(CURDIR)" && bin/pip install --quiet *.whl \
+	  && bin/python -c "import jaxqn; assert jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0).success"
+
+clean:
+	rm -rf .venv* .*_cache build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

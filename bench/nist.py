@@ -1,0 +1,62 @@
+"""Accuracy and truthfulness on NIST's 27 nonlinear regressions, each from both of its starts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxqn
+from bench import reference
+from bench.measure import geometric_mean, table
+
+
+class Score(NamedTuple):
+    right: int  # success, and 6 certified digits
+    false: int  # success, and fewer than 2
+    evaluations: float
+    misses: list[str]
+
+
+def scores(seeds: Sequence[int | None] = (None,), **options: Any) -> list[Score]:
+    """One score a seed. A seed draws new units for the objective and for every parameter."""
+    nist = reference.load("nist")
+    runs: list[list[tuple]] = [[] for _ in seeds]
+    generators = [None if seed is None else np.random.default_rng(seed) for seed in seeds]
+    for name in nist.MODELS:
+        data = nist.load(name)
+        misfit = _in_other_units(data.misfit)
+        for found, rng in zip(runs, generators, strict=True):
+            for which, start in enumerate(data.starts, 1):
+                units = 10 ** rng.uniform(-6, 6, start.shape) if rng else np.ones_like(start)
+                factor = float(10 ** rng.uniform(-9, 9)) if rng else 1.0
+                result = jaxqn.minimize(misfit, start / units, (units, factor), **options)
+                estimate = nist.in_certified_order(name, np.asarray(result.x) * units)
+                digits = nist.digits(estimate, data.certified)
+                found.append((f"{name} {which}", bool(result.success), digits, int(result.nfev)))
+    return [_score(found) for found in runs]
+
+
+def _in_other_units(misfit: Callable) -> Callable:
+    def scaled(z: jax.Array, units: jax.Array, factor: float) -> jax.Array:
+        return factor * misfit(z * units)
+
+    return scaled
+
+
+def _score(runs: list[tuple]) -> Score:
+    misses = [name for name, success, digits, _ in runs if not (success and digits >= 6)]
+    false = sum(success and digits < 2 for _, success, digits, _ in runs)
+    return Score(len(runs) - len(misses), false, geometric_mean(run[3] for run in runs), misses)
+
+
+def run() -> None:
+    seeds = (None, 1, 2, 3)
+    table(
+        "NIST, `minimize(misfit, start)`",
+        ("units", "6 digits and success, of 54", "false successes", "evaluations", "misses"),
+        (
+            ("NIST's" if seed is None else f"random, seed {seed}", *s[:3], ", ".join(s.misses))
+            for seed, s in zip(seeds, scores(seeds), strict=True)
+        ),
+    )

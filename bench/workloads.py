@@ -1,0 +1,93 @@
+"""The problems on which speed is measured. All data comes from a seed."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Workload(NamedTuple):
+    fun: Callable[..., jax.Array]
+    x0: Any  # in a batch, this and every argument lead with the batch axis
+    args: tuple
+    gtol: float
+    box: tuple | None = None
+
+
+def _workload(fun: Callable, x0: Any, args: tuple, gtol: float, dtype: str = "float64") -> Workload:
+    return Workload(fun, jnp.asarray(x0, dtype), tuple(jnp.asarray(a, dtype) for a in args), gtol)
+
+
+def rosenbrock(x: jax.Array) -> jax.Array:
+    head, tail = x[:-1], x[1:]
+    return jnp.sum(100 * (tail - head**2) ** 2 + (1 - head) ** 2)
+
+
+PEAK_GRID = np.linspace(-4, 4, 64, dtype="float32")
+
+
+def peak(p: Any, t: Any, xp: Any = jnp) -> Any:
+    """Height, centre, log of the width, and background."""
+    distance = (t - p[1]) * xp.exp(-p[2])
+    return p[0] * xp.exp(-0.5 * distance**2) + p[3]
+
+
+def peaks(batch: int = 20_000, seed: int = 0) -> Workload:
+    """A noisy Gaussian peak on a background, in float32."""
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform([1, -1, 0.5, 0], [3, 1, 1.5, 0.5], (batch, 4)).T[..., None]
+    truth[2] = np.log(truth[2])
+    data = peak(truth, PEAK_GRID, np) + rng.normal(0, 0.1, (batch, 64))
+    starts = np.broadcast_to([1, 0, 0, 0], (batch, 4))
+    return _workload(
+        lambda p, y: jnp.mean((peak(p, PEAK_GRID) - y) ** 2), starts, (data,), 1e-4, "float32"
+    )
+
+
+def decays(batch: int = 10_000, seed: int = 0) -> Workload:
+    """A sum of two exponentials. A few of these fits are nearly degenerate, and slow."""
+    rng = np.random.default_rng(seed)
+    times = np.geomspace(0.02, 5, 32)
+
+    def curve(p: Any, xp: Any) -> Any:
+        return p[0] * xp.exp(-p[1] * times) + p[2] * xp.exp(-p[3] * times)
+
+    truth = rng.uniform([0.05, 0.2, 0.05, 1], [1, 1, 1, 8], (batch, 4))
+    data = curve(truth.T[..., None], np) + rng.normal(0, 0.02, (batch, 32))
+    starts = np.broadcast_to(np.log([0.5, 0.5, 0.5, 4]), (batch, 4))
+    return _workload(
+        lambda logs, y: jnp.sum((curve(jnp.exp(logs), jnp) - y) ** 2), starts, (data,), 1e-7
+    )
+
+
+def multistart(batch: int = 10_000, seed: int = 0) -> Workload:
+    """Rosenbrock's function of 8 variables from random starts: nearly all solver, no objective."""
+    return _workload(rosenbrock, np.random.default_rng(seed).uniform(-2, 2, (batch, 8)), (), 1e-6)
+
+
+def logits(batch: int = 2_000, seed: int = 0) -> Workload:
+    """Ridge logistic regressions on 200 rows of 16 unevenly scaled features."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(batch, 200, 16)) * rng.lognormal(0, 0.7, (batch, 1, 16))
+    margins = (design @ rng.normal(0, 0.5, (batch, 16, 1)))[..., 0]
+    signs = np.sign(margins + rng.logistic(size=(batch, 200)))
+
+    def loss(w: jax.Array, design: jax.Array, signs: jax.Array) -> jax.Array:
+        return jnp.logaddexp(0, -signs * (design @ w)).mean() + 5e-4 * w @ w
+
+    return _workload(loss, np.zeros((batch, 16)), (design, signs), 1e-6)
+
+
+def _springs(x: jax.Array, anchors: jax.Array) -> jax.Array:
+    gaps = x[1:] - x[:-1]
+    return jnp.sum(25 * gaps**2 + gaps**4) + 0.5 * jnp.sum((x - anchors) ** 2)
+
+
+def chain(n: int = 1_000_000, seed: int = 0) -> Workload:
+    """One large problem with a cheap gradient: beads tied to anchors and to each other."""
+    return _workload(_springs, np.zeros(n), (np.random.default_rng(seed).normal(size=n),), 1e-4)
+
+
+BATCHES = (peaks, decays, multistart, logits)

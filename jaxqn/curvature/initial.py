@@ -1,0 +1,70 @@
+"""The user's `h0`, checked and turned into a scalar, diagonal, matrix or function on vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.layout import Layout
+from jaxqn.tracing import trace
+from jaxqn.trees import is_traced
+
+
+def check_h0(h0: Any) -> None:
+    """Refuse what cannot be a positive definite inverse Hessian, whatever the problem."""
+    if h0 is None or callable(h0) or is_traced(h0):
+        return
+    for leaf in map(np.asarray, jax.tree.leaves(h0)):
+        if leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all():
+            raise ValueError(
+                "`h0` must be None, a function, or a scalar, diagonal or matrix of finite real "
+                f"numbers, but it is {h0!r:.60}."
+            )
+        if leaf.ndim < 2 and (leaf <= 0).any() and not isinstance(h0, list):
+            raise ValueError("`h0` must be positive, since it stands for an inverse Hessian.")
+
+
+def prepare_h0(h0: Any, layout: Layout) -> Any:
+    """`h0` in terms of the solver's vector."""
+    n = layout.size
+    if h0 is None:
+        return None
+    if callable(h0):
+        return trace(_on_vectors, jax.ShapeDtypeStruct((n,), layout.dtype), layout, h0)
+    xp = jnp if is_traced(h0) else np
+    if layout.matches(h0):
+        h0 = layout.spread(h0, "h0")
+    try:
+        h0 = xp.asarray(h0, layout.dtype)
+    except (TypeError, ValueError):
+        h0 = None
+    if h0 is None or h0.shape not in ((), (n,), (n, n)):
+        raise ValueError(
+            f"`h0` must be a scalar, a diagonal shaped like `x0` ({layout}), a matrix of shape "
+            f"({n}, {n}) or a function."
+        )
+    if xp is np and not _is_positive_definite(h0):
+        raise ValueError(
+            "`h0` must be symmetric and positive definite, since it stands for an inverse Hessian."
+        )
+    return h0
+
+
+def _is_positive_definite(h0: np.ndarray) -> bool:
+    diagonal = np.diag(h0) if h0.ndim == 2 else h0
+    if (diagonal <= 0).any() or h0.ndim < 2:
+        return bool((diagonal > 0).all())
+    root = np.sqrt(diagonal.astype(float))
+    scaled = h0 / root / root[:, None]
+    symmetric = np.allclose(scaled, scaled.T, atol=1e-4)
+    return symmetric and np.linalg.eigvalsh(scaled)[0] > -len(h0) * np.finfo(h0.dtype).eps
+
+
+def _on_vectors(vector: Array, layout: Layout, h0: Callable[..., Any]) -> Array:
+    image = h0(layout.unflatten(vector))
+    if not layout.matches(image):
+        raise ValueError(f"`h0` must map a vector shaped like `x0` ({layout}) to another.")
+    return layout.flatten(image)

@@ -1,0 +1,174 @@
+"""Check the options of a call and turn them into a solver, before anything compiles."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn import loop, methods, problem
+from jaxqn.curvature.initial import prepare_h0
+from jaxqn.layout import Layout
+from jaxqn.results import Result, State
+from jaxqn.spaces.base import Space
+from jaxqn.stopping import Rule
+from jaxqn.tracing import Traced
+from jaxqn.trees import PyTree, is_traced
+
+# The largest dense matrix, and the largest history of iterates, that one problem may ask for.
+MAX_BYTES = 2**31
+_NO_LIMIT = np.iinfo(np.int32).max
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    *,
+    jac: problem.Jacobian = None,
+    has_aux: bool = False,
+    **settings: Any,
+) -> tuple[Traced, loop.Solver, Any]:
+    """The traced objective, followed by what `build` makes of the other options."""
+    layout = Layout.of(x0)
+    objective = problem.objective(fun, layout, args, jac, has_aux)
+    return objective, *build(layout, problem.precision(objective, layout), **settings)
+
+
+def build(
+    layout: Layout,
+    eps: float,
+    *,
+    method: methods.Method | str | None = None,
+    gtol: Any = None,
+    maxiter: Any = None,
+    maxfun: Any = None,
+    history: bool | str = False,
+    callback: Callable[..., Any] | None = None,
+    warm_start: Result | State | None = None,
+    lanes: int | None = None,
+) -> tuple[loop.Solver, Any]:
+    """The solver, and the curvature that it starts from if that is an earlier run's."""
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"`callback` must be a function, but it is {callback!r:.60}.")
+    if lanes is not None:
+        methods.check_count("lanes", lanes, least=1)
+    earlier = _earlier_state(warm_start, layout)
+    chosen = methods.resolve(method, layout.size)
+    if chosen.dense and layout.size**2 * layout.dtype.itemsize > MAX_BYTES:
+        raise ValueError(
+            f"`method` {type(chosen).__name__} needs a matrix of {layout.size:,} by "
+            f"{layout.size:,} numbers, above the limit of {MAX_BYTES >> 30} GiB. Use L-BFGS: "
+            "method='lbfgs'."
+        )
+    curvature = chosen.curvature(prepare_h0(chosen.h0, layout), layout.size)
+    if earlier is not None and method is None:
+        curvature = earlier.solver.curvature
+    if maxiter is None:
+        maxiter = int(np.clip(200 * layout.size, 5_000, 15_000))
+    rule = Rule(
+        gtol=None if gtol is None else _tolerance(gtol, layout),
+        maxiter=_limit("maxiter", maxiter, least=0),
+        maxfun=_limit("maxfun", _NO_LIMIT if maxfun is None else maxfun, least=1),
+        eps=eps,
+    )
+    solver = loop.Solver(
+        curvature=curvature,
+        space=Space(),
+        rule=rule,
+        search=chosen.search,
+        layout=layout,
+        history_length=_history_length(history, rule.maxiter, layout),
+        history_of_x=history == "x",
+        callback=callback,
+        lanes=lanes,
+        warm=earlier is not None,
+    )
+    return solver, None if earlier is None else _inherit(earlier, solver)
+
+
+def _tolerance(gtol: Any, layout: Layout) -> Any:
+    _check_scalar("gtol", gtol, least=0)
+    xp = jnp if is_traced(gtol) else np
+    rounded = xp.asarray(gtol).astype(layout.dtype)
+    if xp is np and float(rounded) > float(gtol):  # success must hold for the number as given
+        return np.nextafter(rounded, layout.dtype.type(0))
+    return rounded
+
+
+def _limit(name: str, value: Any, least: int) -> Any:
+    _check_scalar(name, value, least)
+    if is_traced(value):
+        return jnp.clip(value, 0, 2**30).astype(jnp.int32)
+    if float(value) < _NO_LIMIT and float(value) % 1:
+        raise ValueError(f"`{name}` must be a whole number, but it is {value!r}.")
+    return np.int32(min(float(value), _NO_LIMIT))
+
+
+def _check_scalar(name: str, value: Any, least: int) -> None:
+    is_real = isinstance(value, numbers.Real) or (
+        isinstance(value, jax.Array | np.ndarray) and value.shape == () and value.dtype.kind != "c"
+    )
+    if not is_real or not (is_traced(value) or float(value) >= least):
+        raise ValueError(
+            f"`{name}` must be None or one number from {least} up, but it is {value!r:.60}."
+        )
+
+
+def _history_length(history: Any, maxiter: Any, layout: Layout) -> int:
+    if history not in (False, None, True, "x"):
+        raise ValueError(f"`history` must be False, True or 'x', but it is {history!r:.60}.")
+    if not history:
+        return 0
+    if is_traced(maxiter):
+        raise ValueError(
+            "`history` has a slot for each iteration, so `maxiter` must be a Python number "
+            "here, and not traced."
+        )
+    length = int(maxiter) + 1
+    if length * (4 + layout.size * (history == "x")) * layout.dtype.itemsize > MAX_BYTES:
+        raise ValueError(
+            f"`history` of {length:,} iterations would pass the limit of {MAX_BYTES >> 30} GiB. "
+            "Lower `maxiter`, or collect what you need with `callback`."
+        )
+    return length
+
+
+def _earlier_state(warm_start: Any, layout: Layout) -> State | None:
+    state = warm_start.state if isinstance(warm_start, Result) else warm_start
+    if state is None:
+        return None
+    if not isinstance(state, State):
+        raise TypeError(f"`warm_start` must be an earlier result, but it is {state!r:.60}.")
+    theirs = state.solver.layout
+    if (theirs.structure, theirs.shapes, theirs.size) != (
+        layout.structure,
+        layout.shapes,
+        layout.size,
+    ):
+        raise ValueError(
+            f"`warm_start` comes from a problem in {theirs}, but `x0` has {layout}. Leave it out "
+            "or use a result of the same shape."
+        )
+    if np.ndim(state.nit):
+        raise ValueError(
+            f"`warm_start` is a batch of shape {np.shape(state.nit)}. Map over it with `jax.vmap`."
+        )
+    return state
+
+
+def _inherit(earlier: State, solver: loop.Solver) -> Any:
+    def kind(solver: loop.Solver) -> Any:
+        h0 = solver.curvature.h0
+        return jax.tree.structure(solver.curvature, is_leaf=lambda part: part is h0)
+
+    x = jax.ShapeDtypeStruct((solver.layout.size,), solver.layout.dtype)
+    if kind(earlier.solver) != kind(solver):
+        raise ValueError(
+            "`warm_start` comes from another method, or one with other options. Pass the same "
+            "`method` as before."
+        )
+    curvature = loop.finish(earlier.run).curvature
+    return jax.tree.map(lambda a: a.astype(x.dtype) if a.dtype.kind == "f" else a, curvature)

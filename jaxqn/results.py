@@ -1,0 +1,152 @@
+"""What a run hands back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn import loop, report
+from jaxqn.history import History
+from jaxqn.problem import Jacobian
+from jaxqn.status import Status
+from jaxqn.trees import PyTree, node, static
+
+
+@node
+class State:
+    """A run between two iterations: a pytree that `step` advances and `result` reads.
+
+    >>> state = jaxqn.init(lambda x: (x - 2) ** 2, 0.0)
+    >>> print(state.nit, state.fun, state.done)
+    0 4.0 False
+    """
+
+    solver: loop.Solver
+    run: loop.Run
+    jac: Jacobian = static(default=None)
+    has_aux: bool = static(default=False)
+
+    @property
+    def x(self) -> PyTree:
+        return self.solver.layout.unflatten(self.run.point.x)
+
+    @property
+    def fun(self) -> Array:
+        return self.run.point.value
+
+    @property
+    def nit(self) -> Array:
+        return self.run.nit
+
+    @property
+    def status(self) -> Array:
+        return self.run.status
+
+    @property
+    def done(self) -> Array:
+        return ~self.run.running
+
+
+@node
+class InverseHessian:
+    """The method's estimate of the inverse Hessian, as an operator.
+
+    It is made to steer the search and need not be near the true one, so never take standard
+    errors from it. Variables are in the order of `jax.tree.leaves(x)`, each leaf ravelled, and a
+    complex leaf as its real and then its imaginary parts.
+
+    >>> H = jaxqn.minimize(lambda x: jnp.sum(2 * x**2), jnp.ones(1)).hess_inv
+    >>> print(H.todense().round(3), (H @ jnp.array([8.0])).round(3))
+    [[0.25]] [2.]
+    """
+
+    state: State
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.state.nit.shape + (self.state.solver.layout.size,) * 2
+
+    def __matmul__(self, other: PyTree) -> PyTree:
+        """Apply it to a pytree shaped like `x`, a flat vector, or the columns of a matrix."""
+        layout, batch = self.state.solver.layout, self.state.nit.shape
+        if layout.matches(other):
+            return layout.unflatten(self._each(lambda H: H(layout.flatten(other))))
+        if np.shape(other)[:1] == (layout.size,) and np.ndim(other) <= 2 and not batch:
+            columns = jnp.asarray(other, layout.dtype).reshape(layout.size, -1)
+            return self._each(lambda H: jax.vmap(H, 1, 1)(columns)).reshape(np.shape(other))
+        raise ValueError(
+            f"`hess_inv @ v` needs `v` shaped like one `x` ({layout}), or flat with {layout.size} "
+            "rows. To give each problem of a batch its own `v`, use `jax.vmap`."
+        )
+
+    def todense(self) -> Array:
+        layout = self.state.solver.layout
+        return self._each(lambda H: jax.vmap(H)(jnp.eye(layout.size, dtype=layout.dtype)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
+
+    def __repr__(self) -> str:
+        return f"InverseHessian(shape={self.shape})"
+
+    def _each(self, use: Callable[[Callable[[Array], Array]], Array]) -> Array:
+        def one(curvature: Any, state: Any) -> Array:
+            return use(lambda vector: curvature.apply(state, vector))
+
+        for _ in self.state.nit.shape:
+            one = jax.vmap(one)
+        return one(self.state.solver.curvature, self.state.run.curvature)
+
+
+@node
+class Result:
+    """The outcome of a solve, or of a batch of them. It is a pytree.
+
+    `x`, `fun`, `jac` and `aux` all belong to the best point accepted.
+
+    >>> result = jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0)
+    >>> print(result.x, result.success, result.message)
+    2.0 True Converged.
+    """
+
+    x: PyTree
+    fun: Array
+    jac: PyTree
+    gradient_norm: Array  # the largest entry of the projected gradient, in absolute value
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    aux: PyTree
+    history: History | None
+    state: State
+
+    @property
+    def hess_inv(self) -> InverseHessian:
+        return InverseHessian(self.state)
+
+    @property
+    def message(self) -> str:
+        """Why the run stopped and what to try. For a batch, a line for each status in it."""
+        return report.message(self.status)
+
+    def __repr__(self) -> str:
+        return report.summary(self)
+
+
+def assemble(solver: loop.Solver, run: loop.Run) -> Result:
+    """The result of one problem."""
+    history = run.history
+    if history is not None and history.x is not None:
+        history = history._replace(x=solver.layout.unflatten(history.x))
+    return Result(
+        **loop.iterate(solver, run)._asdict(),
+        success=run.status == Status.CONVERGED,
+        status=run.status,
+        history=history,
+        state=State(dataclasses.replace(solver, callback=None), run._replace(history=None)),
+    )

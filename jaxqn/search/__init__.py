@@ -1,0 +1,1 @@
+"""How far to go, and whether a point is good enough."""

@@ -1,0 +1,79 @@
+"""The seam between the loop and a search."""
+
+import dataclasses
+import itertools
+import numbers
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxqn.spaces.base import Secant
+from jaxqn.trees import once
+
+
+class Trial(NamedTuple):
+    """One evaluation along the path, as a search sees it."""
+
+    change: Array  # in the value since step 0; NaN if the point is unusable
+    slope: Array
+    initial_slope: Array
+    forecast: Array  # the change that the initial gradient predicts
+    noise: Array  # changes smaller than this may be rounding errors
+    resolution: Array  # steps closer than this lead to the same point
+    bent: Array | bool
+
+    @classmethod
+    def measure(
+        cls, change: Array, secant: Secant, initial_slope: Array, noise: Array, resolution: Array
+    ) -> "Trial":
+        # Near a minimum the value goes flat long before the gradient does. A change that the
+        # values cannot resolve is measured from the slopes instead, by the trapezoid rule.
+        from_slopes = 0.5 * (secant.forecast + secant.hindsight)
+        unresolved = (jnp.abs(change) <= noise) & (jnp.abs(from_slopes) <= noise)
+        usable = jnp.isfinite(change) & jnp.isfinite(secant.slope)
+        change = once(jnp.where(usable, jnp.where(unresolved, from_slopes, change), jnp.nan))
+        return cls(
+            change, secant.slope, initial_slope, secant.forecast, noise, resolution, secant.bent
+        )
+
+    def decreases(self, c1: float) -> Array:
+        """Armijo's condition of sufficient decrease."""
+        return self.change <= c1 * jnp.minimum(self.forecast, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """A state machine that is shown one trial at a time. Its state has the next `step`."""
+
+    def begin(self, dtype: DTypeLike) -> Any:
+        """The state in which a search along a new direction starts."""
+        raise NotImplementedError
+
+    def satisfied(self, trial: Trial) -> Array:
+        """Whether the trial meets the conditions that the search is named for."""
+        raise NotImplementedError
+
+    def judge(self, state: Any, trial: Trial) -> tuple[Any, Array, Array]:
+        """The next state, whether the trial is accepted, and whether the search has failed."""
+        raise NotImplementedError
+
+
+def check_search(search: Any) -> None:
+    if not isinstance(search, Search):
+        raise TypeError(
+            f"`search` must be a search such as `jaxqn.StrongWolfe()`, but it is {search!r}."
+        )
+
+
+def check_constants(owner: object, **constants: Any) -> None:
+    """Require the constants to increase strictly from 0 to 1, in the order given."""
+    chain = [0, *constants.values(), 1]
+    real = all(isinstance(value, numbers.Real) for value in chain)
+    if not (real and all(a < b for a, b in itertools.pairwise(chain))):
+        given = ", ".join(f"{name}={value!r}" for name, value in constants.items())
+        raise ValueError(
+            f"{type(owner).__name__} needs numbers with 0 < {' < '.join(constants)} < 1, but "
+            f"got {given}."
+        )

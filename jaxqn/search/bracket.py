@@ -1,0 +1,93 @@
+"""The machine behind the Wolfe-type searches: widen until a minimum is enclosed, then narrow."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxqn.search.base import Search, Trial
+from jaxqn.trees import once, select
+
+
+class End(NamedTuple):
+    step: Array
+    change: Array
+    slope: Array
+
+
+class Bracket(NamedTuple):
+    step: Array
+    low: End  # descends, and has lowered the value
+    high: End  # lies beyond a minimum; its step is inf until one is found
+    trials: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class BracketingSearch(Search):
+    max_trials: ClassVar[int] = 30
+
+    def decreases(self, trial: Trial) -> Array:
+        """Whether the value has fallen enough for the length of the step."""
+        raise NotImplementedError
+
+    def flattens(self, trial: Trial) -> Array:
+        """Whether the slope is near enough to zero."""
+        raise NotImplementedError
+
+    def satisfied(self, trial: Trial) -> Array:
+        return self.decreases(trial) & self.flattens(trial)
+
+    def interpolate(self, low: End, high: End) -> Array:
+        """Where between two ends the minimum seems to be, as a fraction of the distance."""
+        return cubic_minimum(low, high)
+
+    def begin(self, dtype: DTypeLike) -> Bracket:
+        zero, one, inf = (jnp.asarray(value, dtype) for value in (0, 1, jnp.inf))
+        return Bracket(one, End(zero, zero, zero), End(inf, zero, zero), jnp.int32(0))
+
+    def judge(self, state: Bracket, trial: Trial) -> tuple[Bracket, Array, Array]:
+        here = End(state.step, trial.change, trial.slope)
+        before = state.low._replace(
+            slope=jnp.where(state.trials == 0, trial.initial_slope, state.low.slope)
+        )
+        lower = self.decreases(trial) & (trial.change <= before.change + trial.noise)
+        settling = state.trials >= self.max_trials
+        accepted = once(lower & (self.flattens(trial) | settling))
+
+        short = once(lower & (trial.slope < 0))
+        low, high = select(short, here, before), select(short, state.high, here)
+        width = high.step - low.step
+        # The first cut may be very deep. Later ones must shrink the bracket by a fair share.
+        fraction = jnp.clip(self.interpolate(low, high), jnp.where(low.step > 0, 0.1, 1e-6), 0.9)
+        blind = jnp.where(low.step > 0, 0.5, 0.1)
+        inside = low.step + width * jnp.where(jnp.isnan(fraction), blind, fraction)
+        step = jnp.where(jnp.isinf(width), extrapolate(before, here), inside)
+
+        # Out of trials or of digits: go back to the lowest point, if it is really lower.
+        exhausted = (state.trials + 1 >= self.max_trials) | (width <= trial.resolution)
+        failed = ~accepted & (settling | (exhausted & (low.change >= -trial.noise)))
+        trials = jnp.where(exhausted, self.max_trials, state.trials + 1)
+        return Bracket(jnp.where(exhausted, low.step, step), low, high, trials), accepted, failed
+
+
+def cubic_minimum(low: End, high: End) -> Array:
+    """The minimum of the cubic through both ends' values and slopes, as a fraction."""
+    mean = (high.change - low.change) / (high.step - low.step)
+    # Slopes are taken relative to the steepest, so that squaring cannot overflow.
+    scale = jnp.maximum(jnp.maximum(-low.slope, jnp.abs(high.slope)), jnp.abs(mean))
+    start, end, mean = low.slope / scale, high.slope / scale, mean / scale
+    square, cube = 3 * mean - 2 * start - end, start + end - 2 * mean
+    root = jnp.sqrt(square * square - 3 * cube * start)
+    cubic = jnp.where(square > 0, -start / (square + root), (root - square) / (3 * cube))
+    # Against a steep wall the cubic barely retreats, so meet the parabola halfway.
+    parabola = -start / (2 * (mean - start))
+    return jnp.where((mean > 0) & (parabola < cubic), 0.5 * (cubic + parabola), cubic)
+
+
+def extrapolate(before: End, here: End) -> Array:
+    """Where the slope would reach zero, within 2 to 10 times the present step."""
+    root = here.step + (here.step - before.step) * (here.slope / (before.slope - here.slope))
+    root = jnp.where(here.slope > before.slope, root, jnp.inf)
+    return jnp.clip(root, 2 * here.step, 10 * here.step)

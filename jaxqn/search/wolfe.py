@@ -1,0 +1,34 @@
+"""Searches for the Wolfe conditions, with cubic interpolation."""
+
+import dataclasses
+
+from jax import Array
+
+from jaxqn.search.base import Trial, check_constants
+from jaxqn.search.bracket import BracketingSearch
+
+
+@dataclasses.dataclass(frozen=True)
+class StrongWolfe(BracketingSearch):
+    """Accept a step t when f(t) <= f(0) + c1 t f'(0) and |f'(t)| <= c2 |f'(0)|.
+
+    A smaller `c2` makes each search more exact, and dearer.
+
+    >>> method = jaxqn.BFGS(search=jaxqn.StrongWolfe(c2=0.1))
+    >>> print(jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0, method=method).x)
+    2.0
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.9
+
+    def __post_init__(self) -> None:
+        check_constants(self, c1=self.c1, c2=self.c2)
+
+    def decreases(self, trial: Trial) -> Array:
+        return trial.decreases(self.c1)
+
+    def flattens(self, trial: Trial) -> Array:
+        limit = -self.c2 * trial.initial_slope
+        # At a corner of the path the slope jumps, and may never be small on both sides.
+        return (trial.slope >= -limit) & ((trial.slope <= limit) | trial.bent)

@@ -1,0 +1,152 @@
+"""`minimize`, and the same run an iteration at a time: check the call, then hand over."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn import loop, options, problem, watched
+from jaxqn.batch.rule import solve_one
+from jaxqn.callbacks import Iterate
+from jaxqn.methods import Method
+from jaxqn.problem import Jacobian
+from jaxqn.results import Result, State, assemble
+from jaxqn.tracing import Traced
+from jaxqn.trees import PyTree, is_traced
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: Method | str | None = None,
+    gtol: ArrayLike | None = None,
+    maxiter: int | Array | None = None,
+    maxfun: int | Array | None = None,
+    jac: Jacobian = None,
+    has_aux: bool = False,
+    history: bool | str = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    warm_start: Result | State | None = None,
+    lanes: int | None = None,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)`, starting from `x0`.
+
+    It works under `jit`, and under `vmap` no problem waits for another.
+
+    Args:
+        fun: Returns a real scalar. It is traced once, like a function passed to `jax.jit`.
+        x0: Any pytree of numbers and arrays, real or complex. Whole numbers become floats.
+        args: Further arguments of `fun`. Arrays and floats are data, and new values compile
+            nothing. Anything else, Python integers included, is passed through as it is.
+        method: A method object or its name. None is BFGS up to 256 variables, and else L-BFGS.
+        gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
+            the precision allows, whatever the units.
+        maxiter: The limit on iterations. None is 200 a variable, within 5,000 to 15,000.
+        maxfun: The limit on evaluations, never exceeded. None sets no limit.
+        jac: None for `jax.grad`, True if `fun` returns `(value, gradient)`, or a function
+            `jac(x, *args)`.
+        has_aux: `fun` returns `(value, aux)` in place of its value.
+        history: True records each iteration's value, gradient norm, step and evaluations. "x"
+            records the iterates too.
+        callback: Called with an `Iterate` after each iteration. It stops the run by returning
+            True or raising `StopIteration`.
+        warm_start: An earlier result, whose curvature this run starts with.
+        lanes: Under `vmap`, how many problems advance at once. None suits the device.
+
+    >>> def loss(p, x, y):
+    ...     return jnp.sum((p["slope"] * x + p["offset"] - y) ** 2)
+    >>> x, y = jnp.arange(4.0), jnp.array([1.0, 3.0, 5.0, 7.0])
+    >>> result = jaxqn.minimize(loss, {"slope": 0, "offset": 0}, (x, y))
+    >>> print(result.success, result.x["slope"].round(3), result.x["offset"].round(3))
+    True 2.0 1.0
+    """
+    objective, solver, curvature = options.prepare(
+        fun,
+        x0,
+        args,
+        method=method,
+        gtol=gtol,
+        maxiter=maxiter,
+        maxfun=maxfun,
+        jac=jac,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        warm_start=warm_start,
+        lanes=lanes,
+    )
+    # A fresh array is a tracer exactly when an enclosing `jit` or `scan` is being traced.
+    if callback is not None and not is_traced((objective, solver, x0, curvature, jnp.zeros(()))):
+        return watched.solve(objective, solver, x0, curvature)
+    return objective.jit(_minimize)(solver, x0, curvature)
+
+
+def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -> State:
+    """Evaluate the start and return the state for `step`. It takes the options of `minimize`.
+
+    >>> fun = lambda x: jnp.cosh(x - 2)
+    >>> state = jaxqn.init(fun, 0.0, gtol=1e-4)
+    >>> while not state.done:
+    ...     state = jaxqn.step(fun, state)
+    >>> print(jaxqn.result(state).x.round(3))
+    2.0
+    """
+    objective, solver, curvature = options.prepare(fun, x0, args, **settings)
+    run = objective.jit(_init)(solver, x0, curvature)
+    return State(solver, run, settings.get("jac"), settings.get("has_aux", False))
+
+
+def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
+    """Make one accepted iteration, with the `fun` and `args` given to `init`.
+
+    A finished state comes back as it is, so a `lax.scan` may run for too long.
+
+    >>> fun = lambda x: jnp.cosh(x - 2)
+    >>> advance = lambda state, _: (jaxqn.step(fun, state), state.fun)
+    >>> state, values = jax.lax.scan(advance, jaxqn.init(fun, 0.0), length=50)
+    >>> print(state.done, values[-1])
+    True 1.0
+    """
+    _check_state(state)
+    if state.run.work is None:
+        return state
+    objective = problem.objective(fun, state.solver.layout, args, state.jac, state.has_aux)
+    return dataclasses.replace(state, run=objective.jit(_step)(state.solver, state.run))
+
+
+def result(state: State) -> Result:
+    """The result of a run so far. Its status is RUNNING until the run has ended.
+
+    >>> state = jaxqn.init(lambda x: (x - 2) ** 2, 0.0)
+    >>> print(jaxqn.result(state).message)
+    Still running. Call `step` again.
+    """
+    _check_state(state)
+    return assemble(state.solver, loop.finish(state.run))
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must come from `jaxqn.init`, but it is {state!r:.60}.")
+    if np.ndim(state.nit):
+        raise ValueError("`state` is a batch. Map over it with `jax.vmap`.")
+
+
+def _minimize(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> Result:
+    return assemble(solver, solve_one(objective, solver, solver.layout.flatten(x0), curvature))
+
+
+def _init(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> loop.Run:
+    aux = objective.program.outputs[2]
+    run = loop.start(solver, solver.layout.flatten(x0), aux, curvature)
+    return loop.take_pass(objective, solver, run)
+
+
+def _step(objective: Traced, solver: loop.Solver, run: loop.Run) -> loop.Run:
+    return loop.advance(objective, solver, run, until=run.nit + 1)

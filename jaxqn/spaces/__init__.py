@@ -1,0 +1,1 @@
+"""Where x may be, and how it moves."""

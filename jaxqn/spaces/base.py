@@ -1,0 +1,73 @@
+"""The seam between the loop and a space, with the behaviour of flat, unconstrained space."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.linalg import dot
+from jaxqn.problem import Point
+from jaxqn.status import Status
+from jaxqn.trees import node
+
+
+class Ray(NamedTuple):
+    """The path of one search."""
+
+    direction: Array
+    slope: Array  # of the value, at the start of the path
+
+
+class Secant(NamedTuple):
+    """What a trial step showed."""
+
+    s: Array
+    y: Array
+    sy: Array
+    slope: Array  # of the value along the path, at the trial point
+    forecast: Array  # the change in value that the old gradient predicts
+    hindsight: Array  # the change in value that the new gradient predicts
+    bent: Array | bool  # the path has a corner before the trial point
+
+
+@node
+class Space:
+    """All of R^n. Other spaces override what differs."""
+
+    # Steps are along -H g and y is the plain change in g, which saves a product with H.
+    flat: ClassVar[bool] = True
+
+    def enter(self, x: Array) -> tuple[Array, Array]:
+        """The start brought into the space, and RUNNING or the reason it cannot be."""
+        return x, jnp.int32(Status.RUNNING)
+
+    def adapt(self, point: Point) -> Point:
+        """The value and gradient as this space defines them."""
+        return point
+
+    def project(self, point: Point) -> Array:
+        """The part of the gradient that can be followed: zero at a solution."""
+        return point.gradient
+
+    def confine(self, point: Point, direction: Array) -> Array:
+        """The part of a direction that can be followed."""
+        return direction
+
+    def move(self, point: Point, direction: Array, step: Array) -> Array:
+        return point.x + step * direction
+
+    def secant(self, old: Point, new: Point, ray: Ray, step: Array) -> Secant:
+        slope = dot(new.gradient, ray.direction)
+        return Secant(
+            s=step * ray.direction,
+            y=new.gradient - old.gradient,
+            sy=step * (slope - ray.slope),
+            slope=slope,
+            forecast=step * ray.slope,
+            hindsight=step * slope,
+            bent=False,
+        )
+
+    def magnitude(self, x: Array) -> Array:
+        """The size against which a step in each variable counts as large or small."""
+        return jnp.abs(x)

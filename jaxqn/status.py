@@ -1,0 +1,73 @@
+"""Why a run stopped, and what to do about it."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. Only `CONVERGED` is a success.
+
+    >>> result = jaxqn.minimize(lambda x: -x, 0.0)
+    >>> jaxqn.Status(int(result.status)).name
+    'UNBOUNDED'
+    """
+
+    CONVERGED = 0
+    RUNNING = 1
+    MAX_ITERATIONS = 2
+    MAX_EVALUATIONS = 3
+    PRECISION_LIMIT = 4
+    SEARCH_FAILED = 5
+    NONFINITE_START = 6
+    NONFINITE_REGION = 7
+    UNBOUNDED = 8
+    STOPPED = 9
+
+    @property
+    def message(self) -> str:
+        """The reason in words and, for a failure, what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.RUNNING: "Still running. Call `step` again.",
+    Status.MAX_ITERATIONS: (
+        "Reached the limit on iterations. Raise `maxiter`, or go on from `result.x` with "
+        "`warm_start=result`."
+    ),
+    Status.MAX_EVALUATIONS: (
+        "Reached the limit on evaluations. Raise `maxfun`, or go on from `result.x` with "
+        "`warm_start=result`."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Rounding errors stopped progress before the gradient fell to `gtol`. Raise `gtol`, "
+        "leave it as None, or use float64."
+    ),
+    Status.SEARCH_FAILED: (
+        "No step lowers the value, yet the gradient is not small. Check that the gradient is "
+        "right and the objective smooth; on a plateau, try another start."
+    ),
+    Status.NONFINITE_START: (
+        "The start, or its value or gradient, is NaN or infinite. Check `x0` and the data."
+    ),
+    Status.NONFINITE_REGION: (
+        "The way downhill leads into NaN or infinite values. Keep the variables where the "
+        "objective is defined, with bounds or a change of variables."
+    ),
+    Status.UNBOUNDED: (
+        "The value keeps falling without reaching a minimum. Check the sign of the objective, "
+        "or add bounds or a penalty."
+    ),
+    Status.STOPPED: "Stopped on request. Go on from `result.x` with `warm_start=result`.",
+}
+
+
+def first_of(*cases: tuple[Array, Status]) -> Array:
+    """The status of the first case that holds, or RUNNING."""
+    status = jnp.int32(Status.RUNNING)
+    for holds, verdict in reversed(cases):
+        status = jnp.where(holds, jnp.int32(verdict), status)
+    return status

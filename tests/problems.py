@@ -1,0 +1,32 @@
+"""Problems with known answers, shared between tests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bench.workloads import rosenbrock
+
+VALLEY_START = np.array([-1.2, 1.0])
+
+__all__ = ["VALLEY_START", "bowl", "iterates", "quadratic", "random_quadratic", "rosenbrock"]
+
+
+def bowl(x, centre):
+    """Smooth, convex and not quadratic, with its minimum at `centre`."""
+    return jnp.sum(jnp.cosh(x - centre)) + 0.1 * jnp.sum(x - centre) ** 2
+
+
+def quadratic(x, Q, b):
+    return 0.5 * x @ Q @ x - b @ x
+
+
+def random_quadratic(n, seed=0, condition=30.0):
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    Q = basis * np.geomspace(1, condition, n) @ basis.T
+    return (Q + Q.T) / 2, rng.normal(size=n)
+
+
+def iterates(result):
+    """The recorded iterates of a run with history="x"."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[: int(result.nit) + 1], result.history.x)
