@@ -44,6 +44,7 @@ def optax_lbfgs(fun: Callable, x0: Any, args: tuple, gtol: float, maxiter: int) 
 
 
 def _optimistix(kind: str, fun: Callable, x0: Any, args: tuple, gtol: float, maxiter: int) -> tuple:
+    import equinox
     import optimistix
 
     solver, tags = getattr(optimistix, kind)(rtol=0, atol=0), frozenset()
@@ -57,10 +58,11 @@ def _optimistix(kind: str, fun: Callable, x0: Any, args: tuple, gtol: float, max
         return (nfev == 0) | (steep & (nfev < 3 * maxiter))
 
     def trial(carry: tuple) -> tuple:
-        x, state, _ = solver.step(with_aux, carry[0], args, {}, carry[1], tags)
-        return x, state, carry[2] + 1
+        x, state, _ = solver.step(with_aux, carry[0], args, {}, equinox.combine(carry[1], fixed), tags)
+        return x, equinox.filter(state, equinox.is_array), carry[2] + 1
 
     state = solver.init(with_aux, x0, args, {}, value, None, tags)
+    state, fixed = equinox.partition(state, equinox.is_array)
     x, _, nfev = jax.lax.while_loop(unfinished, trial, (x0, state, 0))
     return x, nfev
 

@@ -3,7 +3,7 @@
 from jaxqn import updates
 from jaxqn.callbacks import Iterate
 from jaxqn.history import History
-from jaxqn.methods import BFGS, LBFGS
+from jaxqn.methods import BFGS, LBFGS, OWLQN
 from jaxqn.results import InverseHessian, Result, State
 from jaxqn.search.alone import LineSearchResult, line_search
 from jaxqn.search.wolfe import StrongWolfe
@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BFGS",
     "LBFGS",
+    "OWLQN",
     "History",
     "InverseHessian",
     "Iterate",

@@ -83,17 +83,17 @@ class Layout:
         xp = jnp if is_traced(prefix) else np
         leaves = self.structure.unflatten(range(len(self.shapes)))
 
-        def fill(value: Any, shape: tuple[int, ...]) -> Any:
+        def fill(value: Any, shape: tuple[int, ...], held: np.dtype) -> Any:
             if isinstance(value, list | tuple):
                 value = [default if entry is None else entry for entry in value]
             value = xp.asarray(default if value is None else value)
             if not jnp.issubdtype(value.dtype, jnp.number) or value.dtype.kind == "c":
                 raise TypeError("it holds something other than real numbers")
-            return xp.broadcast_to(value.astype(self.dtype), shape)
+            return xp.broadcast_to(value.astype(held).astype(self.dtype), shape)
 
         def walk(value: Any, part: Any) -> list[Any]:
             if isinstance(part, int):
-                entries = fill(value, self.shapes[part]).ravel()
+                entries = fill(value, self.shapes[part], jnp.finfo(self.dtypes[part]).dtype).ravel()
                 return [entries] * (2 if self.dtypes[part].kind == "c" else 1)
             if not jax.tree.leaves(part):
                 return []
@@ -107,14 +107,23 @@ class Layout:
             return [piece for pair in zip(values, children, strict=True) for piece in walk(*pair)]
 
         try:
-            if prefix is None or (jax.tree_util.all_leaves([prefix]) and np.ndim(prefix) == 0):
-                return fill(prefix, ())
-            return xp.concatenate(walk(prefix, leaves))
+            scalar = prefix is None or (jax.tree_util.all_leaves([prefix]) and np.ndim(prefix) == 0)
+            with np.errstate(over="ignore"):  # too large for float32 is as good as infinite
+                if scalar and set(self.dtypes) == {self.dtype}:
+                    return fill(prefix, (), self.dtype)
+                return xp.concatenate(walk(prefix, leaves))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"`{name}` must be a scalar, or arrays that follow the structure of `x0` ({self}) "
                 f"and broadcast to its shapes, but {error}."
             ) from None
+
+    def per_variable(self, vector: Any) -> PyTree:
+        """Like `unflatten`, but keeping the dtype. A complex leaf gets its real part's entries."""
+        parts = zip(self.split(vector), self.shapes, strict=True)
+        return self.structure.unflatten(
+            [part[: math.prod(shape)].reshape(shape) for part, shape in parts]
+        )
 
     def round(self, vector: Array) -> Array:
         """The nearest vector that leaves of mixed precision can hold."""
@@ -140,6 +149,15 @@ class Layout:
         """Each leaf as Python would reach it, such as `x['weights']`."""
         paths, _ = jax.tree.flatten_with_path(self.structure.unflatten(range(len(self.shapes))))
         return [root + jax.tree_util.keystr(path) for path, _ in paths]
+
+    def entry(self, index: int) -> str:
+        """The name of one variable, such as `x['weights'][2, 0]`."""
+        for name, shape, size in zip(self.names(), self.shapes, self.sizes, strict=True):
+            if index < size:
+                place = np.unravel_index(index % math.prod(shape), shape)
+                return name + (str([int(at) for at in place]) if shape else "")
+            index -= size
+        raise IndexError(index)
 
     def __str__(self) -> str:
         leaves = zip(self.names(), self.shapes, self.dtypes, strict=True)

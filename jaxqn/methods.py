@@ -75,6 +75,31 @@ class LBFGS(Method):
         return Compact(h0, self.memory, packed=self.form is None and size >= LONG)
 
 
+@dataclasses.dataclass(frozen=True)
+class OWLQN(Method):
+    """Orthant-wise L-BFGS: minimise `fun(x) + sum(l1 * |x|)`, with exact zeros.
+
+    `l1` is a scalar or a pytree prefix of `x0`, and may be traced. `result.fun` includes the
+    penalty; `result.jac` is the gradient of `fun` alone.
+
+    >>> fun = lambda x: 0.5 * jnp.sum((x - jnp.array([3.0, 0.5])) ** 2)
+    >>> print(jaxqn.minimize(fun, jnp.ones(2), method=jaxqn.OWLQN(l1=1.0)).x.round(4))
+    [2. 0.]
+    """
+
+    l1: Any
+    memory: int = 10
+
+    dense: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("memory", self.memory, least=1)
+
+    def curvature(self, h0: Any, size: int) -> Curvature:
+        return LBFGS(self.memory).curvature(h0, size)
+
+
 _NAMES: dict[str, type[Method]] = {"bfgs": BFGS, "lbfgs": LBFGS}
 
 

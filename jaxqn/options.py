@@ -12,6 +12,7 @@ from jaxqn import loop, methods, problem
 from jaxqn.curvature.initial import prepare_h0
 from jaxqn.layout import Layout
 from jaxqn.results import Result, State
+from jaxqn.spaces import box, orthant
 from jaxqn.spaces.base import Space
 from jaxqn.stopping import Rule
 from jaxqn.tracing import Traced
@@ -42,6 +43,8 @@ def build(
     eps: float,
     *,
     method: methods.Method | str | None = None,
+    lower: Any = None,
+    upper: Any = None,
     gtol: Any = None,
     maxiter: Any = None,
     maxfun: Any = None,
@@ -76,7 +79,7 @@ def build(
     )
     solver = loop.Solver(
         curvature=curvature,
-        space=Space(),
+        space=_space(layout, chosen, lower, upper),
         rule=rule,
         search=chosen.search,
         layout=layout,
@@ -87,6 +90,15 @@ def build(
         warm=earlier is not None,
     )
     return solver, None if earlier is None else _inherit(earlier, solver)
+
+
+def _space(layout: Layout, method: methods.Method, lower: Any, upper: Any) -> Space:
+    if isinstance(method, methods.OWLQN):
+        l1 = orthant.weights(layout, method.l1)
+        return orthant.Orthant(*box.bounds(layout, lower, upper), l1)
+    if lower is None and upper is None:
+        return Space()
+    return box.Box(*box.bounds(layout, lower, upper))
 
 
 def _tolerance(gtol: Any, layout: Layout) -> Any:

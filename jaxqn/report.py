@@ -54,6 +54,9 @@ def _single(result: Any) -> tuple[str, list[tuple[str, str]]]:
         ("gradient norm", f"{float(result.gradient_norm):.2g}"),
         ("work", f"{result.nit} iterations, {result.nfev} evaluations"),
     ]
+    if result.active is not None:
+        count = sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(result.active))
+        rows += [("on a bound", f"{count} of {result.state.solver.layout.size} variables")] * bool(count)
     names = result.state.solver.layout.names()
     rows += capped(list(zip(names, map(brief, jax.tree.leaves(result.x)), strict=False)))
     return f"Result: {'success' if result.success else 'failure'} ({status.name})", rows

@@ -122,6 +122,7 @@ class Result:
     nit: Array
     nfev: Array
     aux: PyTree
+    active: PyTree  # like x: -1 on the lower bound, 1 on the upper, else 0. None without bounds
     history: History | None
     state: State
 
@@ -143,10 +144,12 @@ def assemble(solver: loop.Solver, run: loop.Run) -> Result:
     history = run.history
     if history is not None and history.x is not None:
         history = history._replace(x=solver.layout.unflatten(history.x))
+    active = solver.space.active(run.point.x)
     return Result(
         **loop.iterate(solver, run)._asdict(),
         success=run.status == Status.CONVERGED,
         status=run.status,
+        active=None if active is None else solver.layout.per_variable(active),
         history=history,
         state=State(dataclasses.replace(solver, callback=None), run._replace(history=None)),
     )

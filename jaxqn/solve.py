@@ -25,6 +25,8 @@ def minimize(
     args: Any = (),
     *,
     method: Method | str | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     gtol: ArrayLike | None = None,
     maxiter: int | Array | None = None,
     maxfun: int | Array | None = None,
@@ -45,6 +47,8 @@ def minimize(
         args: Further arguments of `fun`. Arrays and floats are data, and new values compile
             nothing. Anything else, Python integers included, is passed through as it is.
         method: A method object or its name. None is BFGS up to 256 variables, and else L-BFGS.
+        lower, upper: Bounds, each a scalar, an array or a pytree prefix of `x0`. None or an
+            infinity leaves a side open. `fun` is never evaluated outside them.
         gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
             the precision allows, whatever the units.
         maxiter: The limit on iterations. None is 200 a variable, within 5,000 to 15,000.
@@ -71,6 +75,8 @@ def minimize(
         x0,
         args,
         method=method,
+        lower=lower,
+        upper=upper,
         gtol=gtol,
         maxiter=maxiter,
         maxfun=maxfun,

@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     NONFINITE_REGION = 7
     UNBOUNDED = 8
     STOPPED = 9
+    INVALID_BOUNDS = 10
+    INVALID_PENALTY = 11
 
     @property
     def message(self) -> str:
@@ -62,6 +64,8 @@ _MESSAGES = {
         "or add bounds or a penalty."
     ),
     Status.STOPPED: "Stopped on request. Go on from `result.x` with `warm_start=result`.",
+    Status.INVALID_BOUNDS: "The bounds cross or are NaN. Check `lower` and `upper`.",
+    Status.INVALID_PENALTY: "The L1 penalty is negative, NaN or infinite. Check `l1`.",
 }
 
 

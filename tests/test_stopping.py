@@ -147,9 +147,8 @@ def test_a_sum_of_close_exponentials_is_followed_down_its_valley():
 @both_methods
 def test_reference_hard_inputs(method, shared):
     for case in shared("hard_inputs").CASES:
-        if case.bounds:
-            continue
-        result = jaxqn.minimize(case.fun, case.x0(), method=method)
+        lower, upper = case.bounds or (None, None)
+        result = jaxqn.minimize(case.fun, case.x0(), method=method, lower=lower, upper=upper)
         assert result.success == (case.expect == "converged"), case.id
         if result.success:
             assert np.abs(result.x - np.asarray(case.x_star)).max() <= case.tol, case.id

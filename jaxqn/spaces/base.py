@@ -24,6 +24,7 @@ class Secant(NamedTuple):
     s: Array
     y: Array
     sy: Array
+    old_gradient: Array  # projected, and carried to the trial point
     slope: Array  # of the value along the path, at the trial point
     forecast: Array  # the change in value that the old gradient predicts
     hindsight: Array  # the change in value that the new gradient predicts
@@ -49,6 +50,10 @@ class Space:
         """The part of the gradient that can be followed: zero at a solution."""
         return point.gradient
 
+    def free(self, point: Point) -> Array | None:
+        """Which variables may move, or None if all may."""
+        return None
+
     def confine(self, point: Point, direction: Array) -> Array:
         """The part of a direction that can be followed."""
         return direction
@@ -62,6 +67,7 @@ class Space:
             s=step * ray.direction,
             y=new.gradient - old.gradient,
             sy=step * (slope - ray.slope),
+            old_gradient=old.gradient,
             slope=slope,
             forecast=step * ray.slope,
             hindsight=step * slope,
@@ -71,3 +77,7 @@ class Space:
     def magnitude(self, x: Array) -> Array:
         """The size against which a step in each variable counts as large or small."""
         return jnp.abs(x)
+
+    def active(self, x: Array) -> Array | None:
+        """-1 for each variable on its lower bound, 1 on its upper, else 0. None without bounds."""
+        return None

@@ -1,0 +1,119 @@
+"""Bounds on the variables, by projected search.
+
+Variables that press against a bound are held, the others take the quasi-Newton step, and the
+path bends along every bound that it meets. So one search can reach any number of bounds, and no
+breakpoints are sorted. Held variables are left out of y, so that the curvature learnt is that
+of the free variables alone.
+"""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.layout import Layout
+from jaxqn.linalg import dot
+from jaxqn.problem import Point
+from jaxqn.spaces.base import Ray, Secant, Space
+from jaxqn.status import Status, first_of
+from jaxqn.trees import is_traced, node
+
+
+@node
+class Box(Space):
+    lower: Array
+    upper: Array
+
+    flat: ClassVar[bool] = False
+
+    def enter(self, x: Array) -> tuple[Array, Array]:
+        valid = jnp.all(_is_valid(self.lower, self.upper))
+        inside = jnp.where(valid, jnp.clip(x, self.lower, self.upper), x)
+        return inside, first_of((~valid, Status.INVALID_BOUNDS))
+
+    def slope(self, point: Point, side: Array | float) -> Array:
+        """The one-sided partial derivatives, towards the sign of `side`."""
+        return point.gradient
+
+    def walls(self, point: Point) -> tuple[Array, Array]:
+        """How far a search from this point may go."""
+        return self.lower, self.upper
+
+    def project(self, point: Point) -> Array:
+        up, down = self.slope(point, 1.0), self.slope(point, -1.0)
+        falls_up, falls_down = (up < 0) & (point.x < self.upper), (down > 0) & (point.x > self.lower)
+        unknown = jnp.isnan(up) & (self.lower < self.upper)
+        return jnp.where(falls_up | unknown, up, jnp.where(falls_down, down, 0))
+
+    def free(self, point: Point) -> Array:
+        return ~self._on_wall(point) | (self.project(point) != 0)
+
+    def confine(self, point: Point, direction: Array) -> Array:
+        moving = self.free(point) & _can_move(point.x, direction, *self.walls(point))
+        return jnp.where(moving, direction, 0)
+
+    def move(self, point: Point, direction: Array, step: Array) -> Array:
+        return jnp.clip(point.x + step * direction, *self.walls(point))
+
+    def secant(self, old: Point, new: Point, ray: Ray, step: Array) -> Secant:
+        s, d, before = new.x - old.x, ray.direction, self.project(old)
+        moving = _can_move(new.x, d, *self.walls(old))
+        after = self.slope(new, -d)
+        # An infinite gradient does no harm on a variable that it presses against its bound.
+        ahead = jnp.where(moving | self.free(new), after, 0)
+        held = (d == 0) & self._on_wall(old)
+        y = jnp.where(held, 0, new.gradient - old.gradient)
+        return Secant(
+            s=s,
+            y=y,
+            sy=dot(s, y),
+            old_gradient=jnp.where(held, 0, before),
+            slope=dot(ahead, jnp.where(moving, d, 0)),
+            forecast=dot(before, s),
+            hindsight=dot(jnp.where(s == 0, 0, after), s),
+            bent=jnp.any(~moving & (d != 0)),
+        )
+
+    def _on_wall(self, point: Point) -> Array:
+        lower, upper = self.walls(point)
+        return (point.x <= lower) | (point.x >= upper)
+
+    def active(self, x: Array) -> Array:
+        return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, 0)).astype(jnp.int8)
+
+
+def _can_move(x: Array, direction: Array, lower: Array, upper: Array) -> Array:
+    return ~(((direction <= 0) & (x <= lower)) | ((direction >= 0) & (x >= upper)))
+
+
+def _is_valid(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def bounds(layout: Layout, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The user's bounds as scalars or vectors, checked if their values are known."""
+    lower, upper = layout.spread(lower, "lower", -np.inf), layout.spread(upper, "upper", np.inf)
+    if layout.is_complex:
+        _refuse_complex(layout, lower, upper)
+    known = [open_ if is_traced(side) else side for side, open_ in ((lower, -np.inf), (upper, np.inf))]
+    low, high = (np.broadcast_to(side, layout.size) for side in known)
+    if not (valid := _is_valid(low, high)).all():
+        at = int(np.argmin(valid))
+        raise ValueError(
+            f"`lower` and `upper` leave no room for {layout.entry(at)}: they are {low[at]} and "
+            f"{high[at]}. They must not be NaN or cross; use None or an infinity for an open side."
+        )
+    return lower, upper
+
+
+def _refuse_complex(layout: Layout, lower: Any, upper: Any) -> None:
+    bounded = np.ones(layout.size, bool)
+    if not is_traced((lower, upper)):
+        bounded &= np.isfinite(lower) | np.isfinite(upper)
+    for name, dtype, part in zip(layout.names(), layout.dtypes, layout.split(bounded), strict=True):
+        if dtype.kind == "c" and part.any():
+            raise ValueError(
+                f"`lower` and `upper` cannot bound {name}, which is complex. Give it None, or "
+                "make its real and imaginary parts separate variables."
+            )

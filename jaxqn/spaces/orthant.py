@@ -1,0 +1,53 @@
+"""An L1 penalty. Within an orthant it is linear, so each search treats zero as one more bound."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.layout import Layout
+from jaxqn.linalg import dot
+from jaxqn.problem import Point
+from jaxqn.spaces.box import Box
+from jaxqn.status import Status
+from jaxqn.trees import is_traced, node
+
+
+@node
+class Orthant(Box):
+    l1: Array
+
+    def enter(self, x: Array) -> tuple[Array, Array]:
+        x, status = Box.enter(self, x)
+        return x, jnp.where(jnp.all(_is_valid(self.l1)), status, jnp.int32(Status.INVALID_PENALTY))
+
+    def adapt(self, point: Point) -> Point:
+        return point._replace(value=point.value + dot(self.l1, jnp.abs(point.x)))
+
+    def slope(self, point: Point, side: Array | float) -> Array:
+        return point.gradient + self.l1 * jnp.sign(jnp.where(point.x == 0, side, point.x))
+
+    def walls(self, point: Point) -> tuple[Array, Array]:
+        # A variable at zero may only leave it on its downhill side.
+        side = jnp.where(point.x == 0, -self.project(point), point.x)
+        lower = jnp.where((self.l1 > 0) & (side >= 0), jnp.maximum(self.lower, 0), self.lower)
+        upper = jnp.where((self.l1 > 0) & (side <= 0), jnp.minimum(self.upper, 0), self.upper)
+        return lower, upper
+
+
+def _is_valid(l1: Any) -> Any:
+    return (l1 >= 0) & (l1 < np.inf)
+
+
+def weights(layout: Layout, l1: Any) -> Any:
+    """The user's `l1` as a scalar or vector, checked if its values are known."""
+    if layout.is_complex:
+        raise ValueError("`l1` needs real variables. Split complex ones into two real parts.")
+    l1 = layout.spread(l1, "l1", 0.0)
+    if not is_traced(l1) and not (valid := _is_valid(np.broadcast_to(l1, layout.size))).all():
+        raise ValueError(
+            f"`l1` must be finite and not negative, but is not for "
+            f"{layout.entry(int(np.argmin(valid)))}."
+        )
+    return l1
