@@ -58,7 +58,9 @@ def _optimistix(kind: str, fun: Callable, x0: Any, args: tuple, gtol: float, max
         return (nfev == 0) | (steep & (nfev < 3 * maxiter))
 
     def trial(carry: tuple) -> tuple:
-        x, state, _ = solver.step(with_aux, carry[0], args, {}, equinox.combine(carry[1], fixed), tags)
+        x, state, _ = solver.step(
+            with_aux, carry[0], args, {}, equinox.combine(carry[1], fixed), tags
+        )
         return x, equinox.filter(state, equinox.is_array), carry[2] + 1
 
     state = solver.init(with_aux, x0, args, {}, value, None, tags)

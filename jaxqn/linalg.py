@@ -34,3 +34,13 @@ def outer(a: Array, b: Array) -> Array:
 
 def max_norm(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector))
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    size = jnp.maximum(max_norm(vector), jnp.finfo(vector.dtype).tiny)
+    return size * jnp.sqrt(dot(vector / size, vector / size))
+
+
+def diagonal_matrix(diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)

@@ -4,19 +4,23 @@ A pass is free of branches and leaves a finished run as it is, so a batch can ta
 lockstep while each problem is at its own point of its own search.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn import callbacks, history, stopping, trees
-from jaxqn.curvature.base import Curvature, Pair, Restart
+from jaxqn import callbacks, history, problem, stopping, trees
+from jaxqn.curvature import safeguards
+from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
+from jaxqn.curvature.initial import FromHessian
+from jaxqn.curvature.model import inverse
 from jaxqn.layout import Layout
 from jaxqn.linalg import dot, max_norm
-from jaxqn.problem import Point, evaluate
+from jaxqn.problem import Point
 from jaxqn.search.base import Search, Trial
-from jaxqn.spaces.base import Ray, Space
+from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status
 from jaxqn.tracing import Traced
 from jaxqn.trees import PyTree, lazily, node, once, select, static
@@ -34,6 +38,7 @@ class Solver:
     space: Space
     rule: stopping.Rule
     search: Search = static()
+    safeguard: str | None = static()
     layout: Layout = static()
     history_length: int = static(default=0)
     history_of_x: bool = static(default=False)
@@ -65,6 +70,14 @@ class Run(NamedTuple):
         return self.status == Status.RUNNING
 
 
+def seeded(objective: Traced, solver: Solver, x: Array) -> Solver:
+    """The solver with h0="hessian" turned into a matrix."""
+    if not isinstance(solver.curvature.h0, FromHessian):
+        return solver
+    h0 = inverse(problem.hessian(objective, solver.space.enter(x)[0]), positive=True)
+    return dataclasses.replace(solver, curvature=dataclasses.replace(solver.curvature, h0=h0))
+
+
 def start(solver: Solver, x: Array, aux: PyTree, curvature: Any = None) -> Run:
     """A run whose first pass will evaluate `x`. `aux` gives the shapes of the objective's aux."""
     x, status = solver.space.enter(x)
@@ -89,86 +102,117 @@ def propose(solver: Solver, run: Run) -> Array:
     assert run.work is not None
     ray = run.work.ray
     x = solver.layout.round(solver.space.move(run.point, ray.direction, run.work.search.step))
-    return jnp.where(_descends(ray), x, run.point.x)
+    return jnp.where(_is_passable(solver, ray), x, run.point.x)
 
 
-def absorb(solver: Solver, run: Run, new: Point) -> Run:
+def absorb(solver: Solver, run: Run, new: Point, hessian: Callable[[Array], Array]) -> Run:
     """Judge the evaluated proposal, learn from it, and aim the next."""
     assert run.work is not None
-    space, rule, old = solver.space, solver.rule, run.point
+    space, rule, old, new = solver.space, solver.rule, run.point, solver.space.adapt(new)
     ray, search, watch, spare = run.work
-    first, step, new = run.nfev == 0, search.step, space.adapt(new)
-    nfev = run.nfev + run.running.astype(jnp.int32)
+    first, step, nfev = run.nfev == 0, search.step, run.nfev + run.running.astype(jnp.int32)
 
     def lengths() -> tuple[Array, Array]:
         stride = rule.stride(watch, space.magnitude(old.x), ray.direction)
         return stride, jnp.sum(space.magnitude(new.x))
 
+    # The search judges the trial.
     routine = rule.is_routine(watch, new.value, nfev)
     unknown = jnp.full_like(step, jnp.inf), jnp.zeros_like(step)
     stride, extent = lazily(new.x.size, ~routine, lengths, unknown)
     secant = space.secant(old, new, ray, step)
-    noise = stopping.noise(old.value, rule.eps)
+    pair, model = _pair(solver, run, secant)
+    noise = stopping.noise(old.value, new.value, rule.eps)
     trial = Trial.measure(new.value - old.value, secant, ray.slope, noise, rule.eps / stride)
-    search, good, failed = solver.search.judge(search, trial)
+    search, good, failed = solver.search.judge(search, trial._replace(model=model))
     # The slope is finite only if the whole gradient is, even along a direction of zeros.
     usable = jnp.isfinite(new.value) & jnp.isfinite(secant.slope) & jnp.isfinite(extent)
     lower = usable & (new.value < old.value)
     runaway = lower & rule.runs_away(watch, extent, new.value)
-    moved = run.running & _descends(ray) & (good | runaway | (lower & (nfev >= rule.maxfun)))
-    moved = once(moved)
+    tried = run.running & _is_passable(solver, ray)
+    moved = once(tried & (good | runaway | (lower & (nfev >= rule.maxfun))))
     accepted = once(moved | (first & run.running))
-    point = once(select(accepted, new, old))
-    gradient = space.project(point)
-    nit = run.nit + moved.astype(jnp.int32)
+    point, nit = once(select(accepted, new, old)), run.nit + moved.astype(jnp.int32)
 
+    # The stopping rule is asked.
     event = stopping.Event(
         first=first,
         routine=routine,
         accepted=accepted,
-        failed=failed | ~_descends(ray),
+        failed=failed | ~tried,
         runaway=runaway,
         usable=usable,
         trial_gradient=new.gradient,
         stride=stride,
         value=point.value,
-        gradient=gradient,
+        gradient=space.project(point),
         magnitude=lambda: space.magnitude(point.x),
         nit=nit,
         nfev=nfev,
     )
-    watch, restart, status = rule.observe(watch, event)
+    watch, stalled, status = rule.observe(watch, event)
     status = once(jnp.where(run.running, status, run.status))
-    if solver.curvature.h0 is None and not solver.warm:
-        restart |= first
-    restart = once(restart & (status == Status.RUNNING))
 
-    old_image = -ray.direction if space.flat else None
-    pair = Pair(secant.s, secant.y, secant.sy, moved, -step * secant.forecast, old_image)
-    curvature, image = solver.curvature.advance(
-        run.curvature, pair, Restart(restart, lambda: rule.diagonal(watch, event)), gradient
+    # The curvature learns. A trust region's rejected steps teach it too, unless they were wild.
+    taken = moved
+    if solver.search.steers:
+        taken |= tried & (trial.change < -10 * trial.forecast)
+    pair, reset = safeguards.screen(
+        solver.safeguard, pair._replace(taken=taken), point.x, event.gradient
     )
+    restart = _restart(solver, watch, event, stalled, reset, status == Status.RUNNING)
+    renewed = restart.now | (first if solver.search.steers else accepted)
+    search = select(renewed, solver.search.begin(step.dtype), search)
+    radius = solver.search.radius(search)
+    aim = Aim(event.gradient, accepted, space.free(point), radius, lambda: hessian(point.x))
+    curvature, image = solver.curvature.advance(run.curvature, pair, restart, aim)
     if spare is not None:
         informative = accepted & (watch.doubts == 0) & ~(step * stride < rule.eps ** (2 / 3))
         spare = select(informative, curvature, spare)
 
-    turn = accepted | restart
+    turn = renewed | solver.search.steers
     direction = once(jnp.where(turn, space.confine(point, -image), ray.direction))
-    work = Work(
-        ray=Ray(direction, dot(gradient, direction)),
-        search=select(turn, solver.search.begin(step.dtype), search),
-        watch=watch,
-        spare=spare,
-    )
+    work = Work(Ray(direction, dot(event.gradient, direction)), search, watch, spare)
     record = run.history
     if record is not None:
-        entry = history.History(point.value, max_norm(gradient), step * moved, nfev, point.x)
+        entry = history.History(point.value, max_norm(event.gradient), step * moved, nfev, point.x)
         record = history.record(record, nit, entry, accepted)
     return Run(point, curvature, nit, nfev, status, record, work)
 
 
+def _pair(solver: Solver, run: Run, secant: Secant) -> tuple[Pair, tuple[Array, Array] | None]:
+    """The pair, not yet taken, and what a trust region needs to know of the model."""
+    assert run.work is not None
+    step, model = run.work.search.step, None
+    # A step along -H g gives B s for nothing.
+    Bs, sBs = -step * secant.old_gradient, -step * secant.forecast
+    if (expected := solver.curvature.expect(run.curvature, secant.s)) is not None:
+        Bs, sBs = expected[0], dot(secant.s, expected[0])
+        model = secant.forecast + sBs / 2, expected[1]
+    old_image = -run.work.ray.direction if solver.space.flat else None
+    return Pair(secant.s, secant.y, secant.sy, Bs, sBs, step, jnp.bool(False), old_image), model
+
+
+def _restart(
+    solver: Solver,
+    watch: stopping.Watch,
+    event: stopping.Event,
+    stalled: Array,
+    reset: Array | None,
+    running: Array,
+) -> Restart:
+    """Gather the reasons to start afresh: a stall, the first pass, or the safeguard's reset."""
+    now = stalled if solver.curvature.seeded or solver.warm else stalled | event.first
+    opening, to_h0 = event.first, None
+    if reset is not None:
+        now, opening = now | reset, ~stalled
+        to_h0 = None if solver.curvature.h0 is None else opening
+    return Restart(once(now & running), lambda: solver.rule.diagonal(watch, event, opening), to_h0)
+
+
 def take_pass(objective: Traced, solver: Solver, run: Run) -> Run:
-    after = absorb(solver, run, evaluate(objective, propose(solver, run)))
+    trial = problem.evaluate(objective, propose(solver, run))
+    after = absorb(solver, run, trial, lambda x: problem.hessian(objective, x))
     if solver.callback is None:
         return after
     stop = callbacks.ask_host(solver.callback, after.nit > run.nit, iterate(solver, after))
@@ -206,5 +250,5 @@ def advance(objective: Traced, solver: Solver, run: Run, until: Array | None = N
     return lax.while_loop(unfinished, lambda run: take_pass(objective, solver, run), run)
 
 
-def _descends(ray: Ray) -> Array:
-    return (ray.slope < 0) & (ray.slope > -jnp.inf)
+def _is_passable(solver: Solver, ray: Ray) -> Array:
+    return jnp.isfinite(ray.slope) & ((ray.slope < 0) | solver.search.local)

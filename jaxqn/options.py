@@ -1,5 +1,6 @@
 """Check the options of a call and turn them into a solver, before anything compiles."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn import loop, methods, problem
-from jaxqn.curvature.initial import prepare_h0
+from jaxqn.curvature.base import Curvature
+from jaxqn.curvature.initial import FromHessian, prepare_h0
+from jaxqn.curvature.one_vector import OneVector
 from jaxqn.layout import Layout
 from jaxqn.results import Result, State
 from jaxqn.spaces import box, orthant
@@ -60,15 +63,22 @@ def build(
         methods.check_count("lanes", lanes, least=1)
     earlier = _earlier_state(warm_start, layout)
     chosen = methods.resolve(method, layout.size)
-    if chosen.dense and layout.size**2 * layout.dtype.itemsize > MAX_BYTES:
-        raise ValueError(
-            f"`method` {type(chosen).__name__} needs a matrix of {layout.size:,} by "
-            f"{layout.size:,} numbers, above the limit of {MAX_BYTES >> 30} GiB. Use L-BFGS: "
-            "method='lbfgs'."
-        )
     curvature = chosen.curvature(prepare_h0(chosen.h0, layout), layout.size)
+    _check_size(chosen, curvature, layout)
+    space = _space(layout, chosen, lower, upper)
+    if isinstance(chosen, methods.Newton) and earlier is not None:
+        raise chosen.refusal("`warm_start`", "it computes its curvature afresh at every step")
+    search, safeguard = chosen.search, _safeguard(chosen)
     if earlier is not None and method is None:
-        curvature = earlier.solver.curvature
+        before = earlier.solver
+        curvature, search, safeguard = before.curvature, before.search, before.safeguard
+        if isinstance(before.space, orthant.Orthant):
+            raise ValueError("`warm_start` comes from OWLQN. Pass `method=jaxqn.OWLQN(l1)` again.")
+    if isinstance(curvature, OneVector) and not space.flat:
+        raise ValueError(
+            "OneVectorBFGS cannot take bounds or a manifold: it relies on every step being along "
+            "-H g. Use LBFGS."
+        )
     if maxiter is None:
         maxiter = int(np.clip(200 * layout.size, 5_000, 15_000))
     rule = Rule(
@@ -76,12 +86,14 @@ def build(
         maxiter=_limit("maxiter", maxiter, least=0),
         maxfun=_limit("maxfun", _NO_LIMIT if maxfun is None else maxfun, least=1),
         eps=eps,
+        restarts=not search.local,
     )
     solver = loop.Solver(
         curvature=curvature,
-        space=_space(layout, chosen, lower, upper),
+        space=space,
         rule=rule,
-        search=chosen.search,
+        search=search,
+        safeguard=safeguard,
         layout=layout,
         history_length=_history_length(history, rule.maxiter, layout),
         history_of_x=history == "x",
@@ -90,6 +102,25 @@ def build(
         warm=earlier is not None,
     )
     return solver, None if earlier is None else _inherit(earlier, solver)
+
+
+def _check_size(method: methods.Method, curvature: Curvature, layout: Layout) -> None:
+    n = layout.size
+    if n * n * layout.dtype.itemsize <= MAX_BYTES:
+        return
+    needs = f"needs a matrix of {n:,} by {n:,} numbers, above the limit of {MAX_BYTES >> 30} GiB"
+    if method.dense:
+        raise ValueError(f"`method` {type(method).__name__} {needs}. Use L-BFGS: method='lbfgs'.")
+    if isinstance(curvature.h0, FromHessian):
+        raise ValueError(f"`h0='hessian'` {needs}. Give a diagonal or a function instead.")
+
+
+def _safeguard(method: methods.Method) -> str | None:
+    if not method.guarded:
+        return None
+    if method.safeguard is not None:
+        return method.safeguard
+    return "skip" if isinstance(method, methods.OneVectorBFGS) else method.search.safeguard
 
 
 def _space(layout: Layout, method: methods.Method, lower: Any, upper: Any) -> Space:
@@ -173,8 +204,8 @@ def _earlier_state(warm_start: Any, layout: Layout) -> State | None:
 
 def _inherit(earlier: State, solver: loop.Solver) -> Any:
     def kind(solver: loop.Solver) -> Any:
-        h0 = solver.curvature.h0
-        return jax.tree.structure(solver.curvature, is_leaf=lambda part: part is h0)
+        bare = dataclasses.replace(solver.curvature, h0=None)
+        return jax.tree.structure(bare), solver.curvature.h0 is None
 
     x = jax.ShapeDtypeStruct((solver.layout.size,), solver.layout.dtype)
     if kind(earlier.solver) != kind(solver):
@@ -183,4 +214,7 @@ def _inherit(earlier: State, solver: loop.Solver) -> Any:
             "`method` as before."
         )
     curvature = loop.finish(earlier.run).curvature
-    return jax.tree.map(lambda a: a.astype(x.dtype) if a.dtype.kind == "f" else a, curvature)
+    if earlier.solver.layout.dtype == x.dtype:
+        return curvature
+    shapes = jax.eval_shape(dataclasses.replace(solver.curvature, h0=None).init, x)
+    return jax.tree.map(lambda leaf, shape: leaf.astype(shape.dtype), curvature, shapes)

@@ -43,6 +43,11 @@ def evaluate(objective: Traced, x: Array) -> Point:
     return Point(x, value.astype(x.dtype), gradient, aux)
 
 
+def hessian(objective: Traced, x: Array) -> Array:
+    matrix = jax.jacfwd(lambda x: objective(x)[1])(x)
+    return (matrix + matrix.T) / 2
+
+
 def precision(objective: Traced, layout: Layout) -> float:
     """The rounding unit of the problem: the coarser of its variables' and its value's."""
     return max(layout.eps, float(jnp.finfo(objective.program.outputs[0].dtype).eps))

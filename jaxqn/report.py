@@ -56,7 +56,9 @@ def _single(result: Any) -> tuple[str, list[tuple[str, str]]]:
     ]
     if result.active is not None:
         count = sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(result.active))
-        rows += [("on a bound", f"{count} of {result.state.solver.layout.size} variables")] * bool(count)
+        rows += [("on a bound", f"{count} of {result.state.solver.layout.size} variables")] * bool(
+            count
+        )
     names = result.state.solver.layout.names()
     rows += capped(list(zip(names, map(brief, jax.tree.leaves(result.x)), strict=False)))
     return f"Result: {'success' if result.success else 'failure'} ({status.name})", rows

@@ -104,7 +104,7 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -
     2.0
     """
     objective, solver, curvature = options.prepare(fun, x0, args, **settings)
-    run = objective.jit(_init)(solver, x0, curvature)
+    solver, run = objective.jit(_init)(solver, x0, curvature)
     return State(solver, run, settings.get("jac"), settings.get("has_aux", False))
 
 
@@ -145,13 +145,14 @@ def _check_state(state: Any) -> None:
 
 
 def _minimize(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> Result:
-    return assemble(solver, solve_one(objective, solver, solver.layout.flatten(x0), curvature))
+    x = solver.layout.flatten(x0)
+    solver = loop.seeded(objective, solver, x)
+    return assemble(solver, solve_one(objective, solver, x, curvature))
 
 
-def _init(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> loop.Run:
-    aux = objective.program.outputs[2]
-    run = loop.start(solver, solver.layout.flatten(x0), aux, curvature)
-    return loop.take_pass(objective, solver, run)
+def _init(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> tuple:
+    solver, run = watched.start(objective, solver, x0, curvature)
+    return solver, loop.take_pass(objective, solver, run)
 
 
 def _step(objective: Traced, solver: loop.Solver, run: loop.Run) -> loop.Run:

@@ -62,6 +62,7 @@ class Rule:
     maxiter: Array
     maxfun: Array
     eps: float = static()
+    restarts: bool = static(default=True)
 
     def begin(self, magnitude: Array) -> Watch:
         zero, none, no = jnp.zeros((), magnitude.dtype), jnp.int32(0), jnp.bool(False)
@@ -121,10 +122,10 @@ class Rule:
         stalled = once(
             ~fell & (event.failed | (idle > _PATIENCE + (event.nit >> 3))) | ~first & still
         )
-        gained = value < watch.restart_value - noise(value, self.eps)
+        gained = value < watch.restart_value - noise(value, value, self.eps)
         doubts = once(jnp.where(gained, 0, watch.doubts))
-        over = stalled & ~fell & (doubts >= 2)
-        restart = stalled & ~over
+        over = stalled & ~fell & (doubts >= (2 if self.restarts else 0))
+        restart = stalled & ~over & self.restarts
         blocked_at = jnp.where(event.usable, watch.blocked_at, event.nit)
 
         settled = worst <= self.eps ** (1 / 3)
@@ -153,8 +154,8 @@ class Rule:
         )
         return watch, restart, status
 
-    def diagonal(self, watch: Watch, event: Event) -> Array:
-        """The inverse Hessian to start or restart from."""
+    def diagonal(self, watch: Watch, event: Event, opening: Array) -> Array:
+        """The inverse Hessian for an `opening` step, or else for the short probe after a stall."""
         magnitude = event.magnitude()
         by_size = jnp.where(magnitude > 0, magnitude, 1)
         span = jnp.abs(event.value) + jnp.abs(watch.first_value - event.value)
@@ -163,14 +164,14 @@ class Rule:
         # The start of a small fit tells its units. That of a network is random, and a `gtol`
         # already treats all variables as being in one unit.
         telling = self.gtol is None and magnitude.size <= _SMALL_FIT
-        scale = once(jnp.where(event.first, by_size if telling else 1, scale))
-        length = jnp.where(event.first, 0.1 if telling else 1.0, 0.01).astype(scale.dtype)
+        scale = once(jnp.where(opening, by_size if telling else 1, scale))
+        length = jnp.where(opening, 0.1 if telling else 1.0, 0.01).astype(scale.dtype)
         return scale * (scale * (length / max_norm(scale * event.gradient)))
 
 
-def noise(value: Array, eps: float) -> Array:
-    """A generous bound on the rounding error of a value, which cancellation can make large."""
-    return eps**0.5 * jnp.abs(value)
+def noise(value: Array, other: Array, eps: float) -> Array:
+    """A generous bound on the rounding error between two values. Cancellation can make it large."""
+    return eps**0.5 * jnp.abs(jnp.where(other < value, jnp.maximum(jnp.abs(value), -other), value))
 
 
 def relative_length(direction: Array, magnitude: Array) -> Array:

@@ -2,10 +2,11 @@
 
 `s` is the step, `y` the change in gradient, `B` an estimate of the Hessian and `H` of its
 inverse. Each dense update costs one matrix-vector product and keeps its matrix exactly symmetric.
-None is safeguarded: a pair with `s @ y <= 0` is the caller's to skip.
+A pair with `s @ y <= 0` is the caller's to skip, unless the matrix may become indefinite.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,40 +16,166 @@ from jax.typing import ArrayLike
 from jaxqn.curvature import formulas
 from jaxqn.linalg import dot, matvec
 
-__all__ = ["bfgs_direct", "bfgs_inverse", "two_loop"]
+__all__ = [
+    "bfgs_direct",
+    "bfgs_inverse",
+    "broyden_direct",
+    "broyden_inverse",
+    "dfp_direct",
+    "dfp_inverse",
+    "psb_direct",
+    "sr1_direct",
+    "sr1_inverse",
+    "ssbfgs_inverse",
+    "ssbroyden_inverse",
+    "two_loop",
+]
 
 
-def _update(
-    formula: Callable[..., formulas.Correction], matrix: ArrayLike, s: ArrayLike, y: ArrayLike
-) -> Array:
-    """Correct `matrix` so that it maps `y` to `s`."""
-    matrix, s, y = map(jnp.asarray, (matrix, s, y))
+def _checked(matrix: ArrayLike, s: ArrayLike, y: ArrayLike) -> tuple[Array, Array, Array]:
+    dtype = jnp.result_type(*map(jnp.asarray, (matrix, s, y)), float)
+    matrix, s, y = jnp.asarray(matrix, dtype), jnp.asarray(s, dtype), jnp.asarray(y, dtype)
     if s.ndim != 1 or y.shape != s.shape or matrix.shape != s.shape * 2:
         raise ValueError(
             "`s` and `y` must have shape (n,) and the matrix (n, n), but the vectors have shapes "
             f"{s.shape} and {y.shape} and the matrix {matrix.shape}."
         )
-    return formula(s, y, matvec(matrix, y)).added_to(matrix)
+    return matrix, s, y
+
+
+def _inverse(
+    formula: formulas.Formula, H: ArrayLike, s: ArrayLike, y: ArrayLike, sBs: Any = None
+) -> Array:
+    H, s, y = _checked(H, s, y)
+    return formula.inverse(s, y, matvec(H, y), sBs).added_to(H)
+
+
+def _direct(formula: formulas.Formula, B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+    B, s, y = _checked(B, s, y)
+    return formula.direct(s, y, matvec(B, s)).added_to(B)
 
 
 def bfgs_inverse(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """The BFGS update of the inverse Hessian.
 
     >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
-    >>> jaxqn.updates.bfgs_inverse(jnp.eye(2), s, y).round(4).tolist()
-    [[1.0, 1.5], [1.5, 2.75]]
+    >>> new = jaxqn.updates.bfgs_inverse(jnp.eye(2), s, y)
+    >>> print(jnp.allclose(new @ y, s, atol=1e-5))
+    True
     """
-    return _update(formulas.bfgs, H, s, y)
+    return _inverse(formulas.Broyden(0), H, s, y)
 
 
 def bfgs_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """The BFGS update of the Hessian.
 
     >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
-    >>> jaxqn.updates.bfgs_direct(jnp.eye(2), s, y).round(4).tolist()
-    [[5.5, -3.0], [-3.0, 2.0]]
+    >>> new = jaxqn.updates.bfgs_direct(jnp.eye(2), s, y)
+    >>> print(jnp.allclose(new @ s, y, atol=1e-5))
+    True
     """
-    return _update(formulas.dfp, B, y, s)
+    return _direct(formulas.Broyden(0), B, s, y)
+
+
+def dfp_inverse(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+    """The DFP update of the inverse Hessian.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.dfp_inverse(jnp.eye(2), s, y)
+    >>> print(jnp.allclose(new @ y, s, atol=1e-5))
+    True
+    """
+    return _inverse(formulas.Broyden(1), H, s, y)
+
+
+def dfp_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+    """The DFP update of the Hessian.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.dfp_direct(jnp.eye(2), s, y)
+    >>> print(jnp.allclose(new @ s, y, atol=1e-5))
+    True
+    """
+    return _direct(formulas.Broyden(1), B, s, y)
+
+
+def broyden_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike, phi: ArrayLike = 0.5) -> Array:
+    """(1 - `phi`) times the BFGS update of the Hessian, plus `phi` times DFP's.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.broyden_direct(jnp.eye(2), s, y, phi=0.3)
+    >>> print(jnp.allclose(new @ s, y, atol=1e-5))
+    True
+    """
+    return _direct(formulas.Broyden(phi), B, s, y)
+
+
+def broyden_inverse(
+    H: ArrayLike, s: ArrayLike, y: ArrayLike, phi: ArrayLike, sBs: ArrayLike
+) -> Array:
+    """The inverse of `broyden_direct`. After a step `s = -t H g`, `sBs` is `-t s @ g`.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.broyden_inverse(jnp.eye(2), s, y, phi=0.3, sBs=s @ s)
+    >>> print(jnp.allclose(new @ y, s, atol=1e-5))
+    True
+    """
+    return _inverse(formulas.Broyden(phi), H, s, y, sBs)
+
+
+def sr1_inverse(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+    """The symmetric rank-one update of the inverse Hessian, skipped if its divisor is tiny.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.sr1_inverse(jnp.eye(2), s, y)
+    >>> print(jnp.allclose(new @ y, s, atol=1e-5))
+    True
+    """
+    return _inverse(formulas.SymmetricRankOne(), H, s, y)
+
+
+def sr1_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+    """The symmetric rank-one update of the Hessian, skipped if its divisor is tiny.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.sr1_direct(jnp.eye(2), s, y)
+    >>> print(jnp.allclose(new @ s, y, atol=1e-5))
+    True
+    """
+    return _direct(formulas.SymmetricRankOne(), B, s, y)
+
+
+def psb_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+    """Powell's symmetric Broyden update of the Hessian.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.psb_direct(jnp.eye(2), s, y)
+    >>> print(jnp.allclose(new @ s, y, atol=1e-5))
+    True
+    """
+    return _direct(formulas.PowellSymmetric(), B, s, y)
+
+
+def ssbfgs_inverse(H: ArrayLike, s: ArrayLike, y: ArrayLike, sBs: ArrayLike) -> Array:
+    """Self-scaled BFGS. After a step `s = -t H g`, `sBs` is `-t s @ g`.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.ssbfgs_inverse(jnp.eye(2), s, y, sBs=s @ s)
+    >>> print(jnp.allclose(new @ y, s, atol=1e-5))
+    True
+    """
+    return _inverse(formulas.SelfScaledBFGS(), H, s, y, sBs)
+
+
+def ssbroyden_inverse(H: ArrayLike, s: ArrayLike, y: ArrayLike, sBs: ArrayLike) -> Array:
+    """Self-scaled Broyden. After a step `s = -t H g`, `sBs` is `-t s @ g`.
+
+    >>> s, y = jnp.array([0.0, 0.5]), jnp.array([-1.5, 1.0])
+    >>> new = jaxqn.updates.ssbroyden_inverse(jnp.eye(2), s, y, sBs=s @ s)
+    >>> print(jnp.allclose(new @ y, s, atol=1e-5))
+    True
+    """
+    return _inverse(formulas.SelfScaledBroyden(), H, s, y, sBs)
 
 
 def two_loop(

@@ -18,7 +18,7 @@ from jaxqn.trees import PyTree
 def solve(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> Result:
     callback, solver = solver.callback, dataclasses.replace(solver, callback=None)
     assert callback is not None
-    run, nit = objective.jit(_start)(solver, x0, curvature), 0
+    (solver, run), nit = objective.jit(start)(solver, x0, curvature), 0
     advance = objective.jit(_advance)
     while run.running:
         run, now = advance(solver, run, np.int32(nit + 1))
@@ -28,8 +28,12 @@ def solve(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) ->
     return objective.jit(_finish)(solver, run)
 
 
-def _start(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> loop.Run:
-    return loop.start(solver, solver.layout.flatten(x0), objective.program.outputs[2], curvature)
+def start(
+    objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any
+) -> tuple[loop.Solver, loop.Run]:
+    x = solver.layout.flatten(x0)
+    solver = loop.seeded(objective, solver, x)
+    return solver, loop.start(solver, x, objective.program.outputs[2], curvature)
 
 
 def _advance(

@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bench.workloads import rosenbrock
+import jaxqn
+from bench.workloads import rosenbrock as rosenbrock
 
 VALLEY_START = np.array([-1.2, 1.0])
-
-__all__ = ["VALLEY_START", "bowl", "iterates", "quadratic", "random_quadratic", "rosenbrock"]
 
 
 def bowl(x, centre):
@@ -30,3 +29,17 @@ def random_quadratic(n, seed=0, condition=30.0):
 def iterates(result):
     """The recorded iterates of a run with history="x"."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[: int(result.nit) + 1], result.history.x)
+
+
+# The conformance and export tests run over this list: a new method needs only its name in NAMES.
+METHODS = [
+    *(kind() for kind in jaxqn.methods.NAMES.values()),
+    jaxqn.BFGS("direct"),
+    jaxqn.LBFGS(form="two-loop"),
+    jaxqn.OWLQN(0.0),
+]
+
+
+def label(method):
+    options = (type(method.search).__name__, getattr(method, "form", None), method.safeguard)
+    return "-".join([type(method).__name__, *filter(None, options)])

@@ -1,9 +1,11 @@
 """The seam between the loop and an estimate of curvature."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from jax import Array
+
+from jaxqn.trees import node
 
 
 class Pair(NamedTuple):
@@ -12,31 +14,53 @@ class Pair(NamedTuple):
     s: Array
     y: Array
     sy: Array
-    taken: Array  # False if the step was rejected; the rest may then be NaN
-    sBs: Array  # the curvature along s that the estimate expected
+    Bs: Array  # the change in gradient that the estimate expected
+    sBs: Array
+    step: Array  # s as a multiple of the search direction
+    taken: Array  # learn from it. If not, the rest may be NaN
     # H times the old gradient, if y is the plain difference of the old and the new one.
     old_image: Array | None
 
 
 class Restart(NamedTuple):
-    """An order to forget everything and start from a diagonal."""
+    """An order to forget everything learnt."""
 
     now: Array
-    diagonal: Callable[[], Array]
+    diagonal: Callable[[], Array]  # the inverse Hessian to go on with
+    to_h0: Array | None  # or else go back to the user's h0
 
 
-class Curvature(Protocol):
+class Aim(NamedTuple):
+    """The point from which a direction is wanted."""
+
+    gradient: Array  # projected
+    new: Array  # the point has changed in this pass
+    free: Array | None  # which variables may move
+    radius: Array | None  # of the trust region, if there is one
+    hessian: Callable[[], Array]
+
+
+@node
+class Curvature:
+    h0: Any  # None, or the user's scalar, diagonal, matrix or function
+
     @property
-    def h0(self) -> Any:
-        """None, or the user's scalar, diagonal, matrix or function."""
+    def seeded(self) -> bool:
+        """Whether it knows a scale for the first step."""
+        return self.h0 is not None
 
     def init(self, x: Array) -> Any:
         """The state that knows only `h0`."""
+        raise NotImplementedError
 
-    def advance(
-        self, state: Any, pair: Pair, restart: Restart, gradient: Array
-    ) -> tuple[Any, Array]:
-        """Learn from `pair` or restart. Return the new state and its H times `gradient`."""
+    def advance(self, state: Any, pair: Pair, restart: Restart, aim: Aim) -> tuple[Any, Array]:
+        """Learn from `pair` or restart. Return the new state, and its H times the gradient."""
+        raise NotImplementedError
 
     def apply(self, state: Any, vector: Array) -> Array:
         """H times `vector`."""
+        raise NotImplementedError
+
+    def expect(self, state: Any, s: Array) -> tuple[Array, Array] | None:
+        """B s and the length of s in a trust region, if B itself is stored."""
+        return None

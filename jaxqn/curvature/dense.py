@@ -1,4 +1,4 @@
-"""The inverse Hessian as a full matrix."""
+"""The inverse Hessian as a full matrix: one product with it an iteration."""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature import formulas, safeguards
-from jaxqn.curvature.base import Pair, Restart
-from jaxqn.linalg import dot, matvec
-from jaxqn.trees import node, once
+from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
+from jaxqn.curvature.formulas import Formula, as_operator
+from jaxqn.linalg import diagonal_matrix, dot, matvec
+from jaxqn.trees import node, once, static
 
 
 class Matrix(NamedTuple):
@@ -17,35 +17,50 @@ class Matrix(NamedTuple):
     youth: Array  # how many more updates may still scale the whole matrix
 
 
+def growth(youth: Array, pair: Pair) -> Array:
+    """The factor on H before an update.
+
+    An H that is too large is soon corrected, but one that is too small only slowly. So for its
+    first 2n updates an automatic H grows whenever a step finds less curvature than expected.
+    """
+    return jnp.where(youth > 0, jnp.clip(pair.sBs / pair.sy, 1, 1e3), 1)
+
+
+def aged(youth: Array, learn: Array, restart: Restart, size: int) -> Array:
+    fresh = 2 * size if restart.to_h0 is None else 2 * size * (~restart.to_h0).astype(jnp.int32)
+    return jnp.where(restart.now, fresh, youth - learn.astype(jnp.int32))
+
+
+def initial_matrix(h0: Any, x: Array) -> Array:
+    identity = jnp.eye(x.size, dtype=x.dtype)
+    return identity if h0 is None else jax.vmap(as_operator(h0))(identity)
+
+
 @node
-class Dense:
-    h0: Any
+class Dense(Curvature):
+    formula: Formula = static()
 
     def init(self, x: Array) -> Matrix:
-        identity = jnp.eye(x.size, dtype=x.dtype)
-        if self.h0 is None:
-            return Matrix(identity, jnp.int32(0))
-        return Matrix(jax.vmap(formulas.as_operator(self.h0))(identity), jnp.int32(0))
+        return Matrix(initial_matrix(self.h0, x), jnp.int32(0))
 
     def advance(
-        self, state: Matrix, pair: Pair, restart: Restart, gradient: Array
+        self, state: Matrix, pair: Pair, restart: Restart, aim: Aim
     ) -> tuple[Matrix, Array]:
-        H, diagonal = state.matrix, restart.diagonal()
+        H, gradient = state.matrix, aim.gradient
         image = matvec(H, gradient)
-        u = matvec(H, pair.y) if pair.old_image is None else image - pair.old_image
-        learn = pair.taken & safeguards.is_positive(pair) & (dot(pair.y, u) > 0)
-        learn = once(learn)
-        # BFGS soon corrects an H that is too large, but one that is too small only slowly. So an
-        # automatic H0 grows, for 2n steps, whenever a step finds less curvature than expected.
-        scale = jnp.where(state.youth > 0, jnp.clip(pair.sBs / pair.sy, 1, 1e3), 1)
-        correction = formulas.broyden(pair.s, pair.y, u, 1.0, scale)
-
+        Hy = matvec(H, pair.y) if pair.old_image is None else image - pair.old_image
+        learn = once(pair.taken & (dot(pair.y, Hy) > 0))
+        correction = self.formula.inverse(pair.s, pair.y, Hy, pair.sBs, growth(state.youth, pair))
         H = jnp.where(learn, correction.added_to(H), H)
         image = jnp.where(learn, correction.applied_to(gradient, image), image)
-        H = jnp.where(restart.now, jnp.eye(len(H), dtype=H.dtype) * diagonal[None, :], H)
-        image = jnp.where(restart.now, diagonal * gradient, image)
-        youth = jnp.where(restart.now, 2 * len(H), state.youth - learn.astype(jnp.int32))
-        return Matrix(H, youth), image
+
+        diagonal = restart.diagonal()
+        fresh, fresh_image = diagonal_matrix(diagonal), diagonal * gradient
+        if restart.to_h0 is not None:
+            fresh = jnp.where(restart.to_h0, initial_matrix(self.h0, gradient), fresh)
+            fresh_image = matvec(fresh, gradient)
+        H, image = jnp.where(restart.now, fresh, H), jnp.where(restart.now, fresh_image, image)
+        return Matrix(H, aged(state.youth, learn, restart, len(H))), image
 
     def apply(self, state: Matrix, vector: Array) -> Array:
         return matvec(state.matrix, vector)

@@ -1,26 +1,73 @@
-"""The user's `h0`, checked and turned into a scalar, diagonal, matrix or function on vectors."""
+"""The initial inverse Hessian: the user's `h0`, or an automatic diagonal."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.curvature.base import Restart
+from jaxqn.curvature.formulas import as_operator
 from jaxqn.layout import Layout
 from jaxqn.tracing import trace
-from jaxqn.trees import is_traced
+from jaxqn.trees import is_traced, lazily, node
+
+
+class Start(NamedTuple):
+    """H0 in limited storage: the user's `h0` while `given`, else `gamma` times a diagonal."""
+
+    diagonal: Array
+    gamma: Array
+    given: Array
+
+    @classmethod
+    def of(cls, h0: Any, x: Array) -> "Start":
+        return cls(jnp.ones_like(x), jnp.ones((), x.dtype), jnp.bool(h0 is not None))
+
+    def shape(self, h0: Any, vector: Array) -> Array:
+        """H0 times `vector`, without gamma."""
+        automatic = self.diagonal * vector
+        return (
+            automatic if h0 is None else jnp.where(self.given, as_operator(h0)(vector), automatic)
+        )
+
+    def apply(self, h0: Any, vector: Array) -> Array:
+        return self.gamma * self.shape(h0, vector)
+
+    def rescaled(self, now: Array, gamma: Array) -> "Start":
+        return self._replace(gamma=jnp.where(now & ~self.given, gamma, self.gamma))
+
+    def restarted(self, restart: Restart) -> "Start":
+        def diagonal() -> Array:
+            return jnp.where(restart.now, restart.diagonal(), self.diagonal)
+
+        given = False if restart.to_h0 is None else restart.to_h0
+        return Start(
+            lazily(self.diagonal.size, restart.now, diagonal, self.diagonal),
+            jnp.where(restart.now, 1, self.gamma),
+            jnp.where(restart.now, given, self.given),
+        )
+
+
+@node
+class FromHessian:
+    """Stands for h0="hessian" until the start has been evaluated."""
+
+
+def _asks_for_hessian(h0: Any) -> bool:
+    return isinstance(h0, str) and h0 == "hessian"
 
 
 def check_h0(h0: Any) -> None:
     """Refuse what cannot be a positive definite inverse Hessian, whatever the problem."""
-    if h0 is None or callable(h0) or is_traced(h0):
+    if h0 is None or callable(h0) or is_traced(h0) or _asks_for_hessian(h0):
         return
     for leaf in map(np.asarray, jax.tree.leaves(h0)):
         if leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all():
             raise ValueError(
-                "`h0` must be None, a function, or a scalar, diagonal or matrix of finite real "
+                "`h0` must be None, 'hessian', a function, or a scalar, diagonal or matrix of finite real "
                 f"numbers, but it is {h0!r:.60}."
             )
         if leaf.ndim < 2 and (leaf <= 0).any() and not isinstance(h0, list):
@@ -32,6 +79,8 @@ def prepare_h0(h0: Any, layout: Layout) -> Any:
     n = layout.size
     if h0 is None:
         return None
+    if _asks_for_hessian(h0):
+        return FromHessian()
     if callable(h0):
         return trace(_on_vectors, jax.ShapeDtypeStruct((n,), layout.dtype), layout, h0)
     xp = jnp if is_traced(h0) else np

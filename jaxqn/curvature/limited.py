@@ -4,24 +4,23 @@ Pairs lie in two ring buffers, written a row at a time so that XLA updates them 
 pair is scaled to s.y = 1, which leaves H unchanged and keeps products within float32's range.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.curvature import formulas, safeguards
-from jaxqn.curvature.base import Pair, Restart
+from jaxqn.curvature import formulas
+from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
+from jaxqn.curvature.initial import Start
 from jaxqn.linalg import dot, matvec, vecmat
-from jaxqn.trees import lazily, node, once, put_if, select, static, take
+from jaxqn.trees import node, once, put_if, select, static, take
 
 
 class Ring(NamedTuple):
     steps: Array
     changes: Array  # y, or in the compact form H0 y
     pairs: Array  # how many were stored since the last restart
-    diagonal: Array  # H0 is gamma times this, unless the user's h0 is in force
-    gamma: Array
-    given: Array  # the user's h0 is in force
+    start: Start
 
 
 class Products(NamedTuple):
@@ -33,50 +32,37 @@ class Products(NamedTuple):
 
 
 @node
-class Limited:
+class Limited(Curvature):
     """What both forms share."""
 
-    h0: Any
     memory: int = static()
     packed: bool = static(default=False)  # store the pairs in float32
 
     def ring(self, x: Array) -> Ring:
         row = jnp.zeros_like(x, jnp.float32 if self.packed else x.dtype)
-        rows, one = jnp.broadcast_to(row, (self.memory, x.size)), jnp.ones((), x.dtype)
-        return Ring(rows, rows, jnp.int32(0), jnp.ones_like(x), one, jnp.bool(self.h0 is not None))
+        rows = jnp.broadcast_to(row, (self.memory, x.size))
+        return Ring(rows, rows, jnp.int32(0), Start.of(self.h0, x))
 
-    def slot(self, count: Array) -> Array:
-        return lax.rem(count, jnp.int32(self.memory))
-
-    def initial(self, ring: Ring, vector: Array) -> Array:
-        """H0 times `vector`, without gamma."""
-        if self.h0 is None:
-            return ring.diagonal * vector
-        given = formulas.as_operator(self.h0)(vector)
-        return jnp.where(ring.given, given, ring.diagonal * vector)
+    def slot(self, pairs: Array) -> Array:
+        return lax.rem(pairs, jnp.int32(self.memory))
 
     def store(
         self, ring: Ring, pair: Pair, restart: Restart, precondition: bool
     ) -> tuple[Ring, Array, Array]:
         """Return the new ring, whether the pair went in, and its y.H0 y / s.y."""
-        yz = dot(pair.y, self.initial(ring, pair.y)) / pair.sy
-        learn = once(pair.taken & safeguards.is_positive(pair) & (yz > 0) & jnp.isfinite(yz))
-        slot, factor = self.slot(ring.pairs), lax.rsqrt(pair.sy)
+        yz = dot(pair.y, ring.start.shape(self.h0, pair.y)) / pair.sy
+        learn = once(pair.taken & (yz > 0) & jnp.isfinite(yz))
+        factor = lax.rsqrt(pair.sy)
 
         def rows() -> tuple[Array, Array]:
-            s, y, stored = factor * pair.s, factor * pair.y, ring.steps.dtype
-            return s.astype(stored), (self.initial(ring, y) if precondition else y).astype(stored)
+            s, y = factor * pair.s, factor * pair.y
+            y = ring.start.shape(self.h0, y) if precondition else y
+            return s.astype(ring.steps.dtype), y.astype(ring.steps.dtype)
 
-        def diagonal() -> Array:
-            return jnp.where(restart.now, restart.diagonal(), ring.diagonal)
-
-        gamma = jnp.where(learn & ~ring.given, 1 / yz, ring.gamma)
         stored = Ring(
-            *put_if(learn, (ring.steps, ring.changes), slot, rows),
+            *put_if(learn, (ring.steps, ring.changes), self.slot(ring.pairs), rows),
             pairs=jnp.where(restart.now, 0, ring.pairs + learn.astype(jnp.int32)),
-            diagonal=lazily(pair.y.size, restart.now, diagonal, ring.diagonal),
-            gamma=jnp.where(restart.now, 1, gamma),
-            given=ring.given & ~restart.now,
+            start=ring.start.rescaled(learn, 1 / yz).restarted(restart),
         )
         return stored, learn, yz
 
@@ -88,11 +74,9 @@ class TwoLoop(Limited):
     def init(self, x: Array) -> Ring:
         return self.ring(x)
 
-    def advance(
-        self, state: Ring, pair: Pair, restart: Restart, gradient: Array
-    ) -> tuple[Ring, Array]:
+    def advance(self, state: Ring, pair: Pair, restart: Restart, aim: Aim) -> tuple[Ring, Array]:
         ring, *_ = self.store(state, pair, restart, precondition=False)
-        return ring, self.apply(ring, gradient)
+        return ring, self.apply(ring, aim.gradient)
 
     def apply(self, state: Ring, vector: Array) -> Array:
         def pair(age: Array) -> tuple[Array, Array, Array]:
@@ -100,9 +84,7 @@ class TwoLoop(Limited):
             filled = (slot < state.pairs).astype(vector.dtype)
             return take(state.steps, slot), take(state.changes, slot), filled
 
-        return formulas.two_loop(
-            vector, pair, self.memory, lambda v: state.gamma * self.initial(state, v)
-        )
+        return formulas.two_loop(vector, pair, self.memory, lambda v: state.start.apply(self.h0, v))
 
 
 @node
@@ -118,9 +100,9 @@ class Compact(Limited):
         return self.ring(x), Products(square, square, (square[0], square[0]))
 
     def advance(
-        self, state: tuple[Ring, Products], pair: Pair, restart: Restart, gradient: Array
+        self, state: tuple[Ring, Products], pair: Pair, restart: Restart, aim: Aim
     ) -> tuple[tuple[Ring, Products], Array]:
-        old_ring, old = state
+        (old_ring, old), gradient = state, aim.gradient
         ring, learn, yz = self.store(old_ring, pair, restart, precondition=True)
         projections = _project(ring, gradient)
         if pair.old_image is None:
@@ -150,11 +132,11 @@ class Compact(Limited):
     def _combine(self, ring: Ring, products: Products, vector: Array) -> Array:
         inverse, gram, (along_steps, along_changes) = products
         q = matvec(inverse, along_steps)
-        p = vecmat(q + ring.gamma * (matvec(gram, q) - along_changes), inverse)
+        p = vecmat(q + ring.start.gamma * (matvec(gram, q) - along_changes), inverse)
         stored = ring.steps.dtype
         correction = vecmat(p.astype(stored), ring.steps)
-        correction -= vecmat((ring.gamma * q).astype(stored), ring.changes)
-        return ring.gamma * self.initial(ring, vector) + correction
+        correction -= vecmat((ring.start.gamma * q).astype(stored), ring.changes)
+        return ring.start.apply(self.h0, vector) + correction
 
 
 def _project(ring: Ring, vector: Array) -> tuple[Array, Array]:

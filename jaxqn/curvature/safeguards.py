@@ -1,13 +1,36 @@
-"""What to do with a pair whose curvature is not safely positive."""
+"""What to do with a pair whose curvature is not safely positive. Every threshold is relative."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature.base import Pair
+from jaxqn.linalg import norm
+
+NAMES = ("skip", "reset", "damp", "cautious")
 
 
-def is_positive(pair: Pair) -> Array:
-    """Whether s.y is positive beyond rounding, judged against the expected curvature."""
-    sy = pair.sy
-    limits = jnp.finfo(sy.dtype)
-    return (sy > jnp.maximum(limits.eps * pair.sBs, limits.tiny)) & jnp.isfinite(sy)
+def screen(kind: str | None, pair: Pair, x: Array, gradient: Array) -> tuple[Pair, Array | None]:
+    """The pair to learn from, and for "reset" whether to start afresh. None lets all through."""
+    if kind is None:
+        return pair, None
+    if kind == "damp":
+        pair = damped(pair)
+    safe = _is_positive(pair)
+    if kind == "cautious":
+        # Li and Fukushima's test, with the size of x to give it the units of curvature.
+        length = norm(pair.s)
+        safe &= pair.sy / length / length >= 1e-6 * norm(gradient) / (norm(x) + length)
+    return pair._replace(taken=pair.taken & safe), pair.taken & ~safe if kind == "reset" else None
+
+
+def damped(pair: Pair) -> Pair:
+    """Powell's blend of y with B s, just enough to make s.y a fifth of s.B s."""
+    weak = pair.sy < 0.2 * pair.sBs
+    share = jnp.where(weak, 0.8 * pair.sBs / (pair.sBs - pair.sy), 1)
+    y = share * pair.y + (1 - share) * pair.Bs
+    return pair._replace(y=y, sy=jnp.where(weak, 0.2 * pair.sBs, pair.sy), old_image=None)
+
+
+def _is_positive(pair: Pair) -> Array:
+    limits = jnp.finfo(pair.sy.dtype)
+    return (pair.sy > jnp.maximum(limits.eps * pair.sBs, limits.tiny)) & jnp.isfinite(pair.sy)

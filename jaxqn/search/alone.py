@@ -55,6 +55,11 @@ def line_search(
     """
     search = StrongWolfe() if search is None else search
     check_search(search)
+    if search.steers:
+        raise ValueError(
+            "`search` must be a line search. A trust region picks its own directions, so give it "
+            "to a method instead."
+        )
     layout = Layout.of(x, "x")
     if not layout.matches(direction):
         raise ValueError(f"`direction` must be shaped like `x` ({layout}).")
@@ -82,14 +87,16 @@ def _line_search(
         new = problem.evaluate(objective, jnp.where(first, x, layout.round(x + step * direction)))
         origin = select(first, new, origin)
         ray = Ray(direction, dot(origin.gradient, direction))
-        secant, noise = space.secant(origin, new, ray, step), stopping.noise(origin.value, eps)
+        secant = space.secant(origin, new, ray, step)
+        noise = stopping.noise(origin.value, new.value, eps)
         trial = Trial.measure(new.value - origin.value, secant, ray.slope, noise, resolution)
         state, good, failed = search.judge(now.search, trial)
         found = ~first & good & search.satisfied(trial)
+        uphill = (ray.slope >= 0) & (not search.local)
         status = first_of(
             (~(jnp.isfinite(origin.value) & jnp.isfinite(ray.slope)), Status.NONFINITE_START),
             (found, Status.CONVERGED),
-            ((ray.slope >= 0) | (~first & (good | failed)), Status.SEARCH_FAILED),
+            (uphill | (~first & (good | failed)), Status.SEARCH_FAILED),
         )
         point, state = select(found, new, origin), select(first, now.search, state)
         return _Progress(point, jnp.where(found, step, 0), state, now.nfev + 1, status)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,8 @@ from jax.typing import DTypeLike
 
 from jaxqn.spaces.base import Secant
 from jaxqn.trees import once
+
+MAX_TRIALS = 30
 
 
 class Trial(NamedTuple):
@@ -23,6 +25,8 @@ class Trial(NamedTuple):
     noise: Array  # changes smaller than this may be rounding errors
     resolution: Array  # steps closer than this lead to the same point
     bent: Array | bool
+    credible: Array  # the value did not rise, or else the slope shows that the step did something
+    model: tuple[Array, Array] | None = None  # the change promised, and the length of the step
 
     @classmethod
     def measure(
@@ -33,9 +37,16 @@ class Trial(NamedTuple):
         from_slopes = 0.5 * (secant.forecast + secant.hindsight)
         unresolved = (jnp.abs(change) <= noise) & (jnp.abs(from_slopes) <= noise)
         usable = jnp.isfinite(change) & jnp.isfinite(secant.slope)
-        change = once(jnp.where(usable, jnp.where(unresolved, from_slopes, change), jnp.nan))
+        measured = jnp.where(unresolved, from_slopes, change)
         return cls(
-            change, secant.slope, initial_slope, secant.forecast, noise, resolution, secant.bent
+            change=once(jnp.where(usable, measured, jnp.nan)),
+            slope=secant.slope,
+            initial_slope=initial_slope,
+            forecast=secant.forecast,
+            noise=noise,
+            resolution=resolution,
+            bent=secant.bent,
+            credible=(change <= 0) | (secant.slope >= 0.9 * initial_slope),
         )
 
     def decreases(self, c1: float) -> Array:
@@ -46,6 +57,14 @@ class Trial(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Search:
     """A state machine that is shown one trial at a time. Its state has the next `step`."""
+
+    local: ClassVar[bool] = False  # takes its step even uphill, and is never restarted
+    steers: ClassVar[bool] = False  # wants a new direction for every trial
+    safeguard: ClassVar[str] = "skip"  # the one that suits it
+
+    def radius(self, state: Any) -> Array | None:
+        """The bound on the next step, for a search that steers."""
+        return None
 
     def begin(self, dtype: DTypeLike) -> Any:
         """The state in which a search along a new direction starts."""

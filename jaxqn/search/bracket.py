@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxqn.search.base import Search, Trial
+from jaxqn.search.base import MAX_TRIALS, Search, Trial
 from jaxqn.trees import once, select
 
 
@@ -26,7 +26,7 @@ class Bracket(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BracketingSearch(Search):
-    max_trials: ClassVar[int] = 30
+    margin: ClassVar[float] = 0.1  # the least share by which a trial narrows the bracket
 
     def decreases(self, trial: Trial) -> Array:
         """Whether the value has fallen enough for the length of the step."""
@@ -53,22 +53,24 @@ class BracketingSearch(Search):
             slope=jnp.where(state.trials == 0, trial.initial_slope, state.low.slope)
         )
         lower = self.decreases(trial) & (trial.change <= before.change + trial.noise)
-        settling = state.trials >= self.max_trials
+        settling = state.trials >= MAX_TRIALS
         accepted = once(lower & (self.flattens(trial) | settling))
 
         short = once(lower & (trial.slope < 0))
         low, high = select(short, here, before), select(short, state.high, here)
         width = high.step - low.step
         # The first cut may be very deep. Later ones must shrink the bracket by a fair share.
-        fraction = jnp.clip(self.interpolate(low, high), jnp.where(low.step > 0, 0.1, 1e-6), 0.9)
+        least = jnp.where(low.step > 0, self.margin, 1e-6)
+        fraction = jnp.clip(self.interpolate(low, high), least, 1 - self.margin)
         blind = jnp.where(low.step > 0, 0.5, 0.1)
         inside = low.step + width * jnp.where(jnp.isnan(fraction), blind, fraction)
         step = jnp.where(jnp.isinf(width), extrapolate(before, here), inside)
 
-        # Out of trials or of digits: go back to the lowest point, if it is really lower.
-        exhausted = (state.trials + 1 >= self.max_trials) | (width <= trial.resolution)
-        failed = ~accepted & (settling | (exhausted & (low.change >= -trial.noise)))
-        trials = jnp.where(exhausted, self.max_trials, state.trials + 1)
+        # Out of trials or of digits: go back to the lowest point, if it is a real gain.
+        exhausted = (state.trials + 1 >= MAX_TRIALS) | (width <= trial.resolution)
+        gained = (low.change < -trial.noise) | (low.slope > 0.9 * trial.initial_slope)
+        failed = ~accepted & (settling | (exhausted & ~gained))
+        trials = jnp.where(exhausted, MAX_TRIALS, state.trials + 1)
         return Bracket(jnp.where(exhausted, low.step, step), low, high, trials), accepted, failed
 
 
@@ -86,8 +88,13 @@ def cubic_minimum(low: End, high: End) -> Array:
     return jnp.where((mean > 0) & (parabola < cubic), 0.5 * (cubic + parabola), cubic)
 
 
+def secant_root(low: End, high: End) -> Array:
+    """Where a straight line through both ends' slopes is zero, as a fraction."""
+    return low.slope / (low.slope - high.slope)
+
+
 def extrapolate(before: End, here: End) -> Array:
     """Where the slope would reach zero, within 2 to 10 times the present step."""
-    root = here.step + (here.step - before.step) * (here.slope / (before.slope - here.slope))
+    root = here.step + (here.step - before.step) * -secant_root(here, before)
     root = jnp.where(here.slope > before.slope, root, jnp.inf)
     return jnp.clip(root, 2 * here.step, 10 * here.step)

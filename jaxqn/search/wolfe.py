@@ -32,3 +32,16 @@ class StrongWolfe(BracketingSearch):
         limit = -self.c2 * trial.initial_slope
         # At a corner of the path the slope jumps, and may never be small on both sides.
         return (trial.slope >= -limit) & ((trial.slope <= limit) | trial.bent)
+
+
+@dataclasses.dataclass(frozen=True)
+class Wolfe(StrongWolfe):
+    """The weak conditions: f(t) <= f(0) + c1 t f'(0) and f'(t) >= c2 f'(0).
+
+    >>> found = jaxqn.line_search(lambda x: x**2, -1.0, 1.95, search=jaxqn.Wolfe())
+    >>> print(found.step)  # the strong conditions refuse this overshoot
+    1.0
+    """
+
+    def flattens(self, trial: Trial) -> Array:
+        return trial.slope >= self.c2 * trial.initial_slope

@@ -42,7 +42,10 @@ class Box(Space):
 
     def project(self, point: Point) -> Array:
         up, down = self.slope(point, 1.0), self.slope(point, -1.0)
-        falls_up, falls_down = (up < 0) & (point.x < self.upper), (down > 0) & (point.x > self.lower)
+        falls_up, falls_down = (
+            (up < 0) & (point.x < self.upper),
+            (down > 0) & (point.x > self.lower),
+        )
         unknown = jnp.isnan(up) & (self.lower < self.upper)
         return jnp.where(falls_up | unknown, up, jnp.where(falls_down, down, 0))
 
@@ -96,7 +99,9 @@ def bounds(layout: Layout, lower: Any, upper: Any) -> tuple[Any, Any]:
     lower, upper = layout.spread(lower, "lower", -np.inf), layout.spread(upper, "upper", np.inf)
     if layout.is_complex:
         _refuse_complex(layout, lower, upper)
-    known = [open_ if is_traced(side) else side for side, open_ in ((lower, -np.inf), (upper, np.inf))]
+    known = [
+        open_ if is_traced(side) else side for side, open_ in ((lower, -np.inf), (upper, np.inf))
+    ]
     low, high = (np.broadcast_to(side, layout.size) for side in known)
     if not (valid := _is_valid(low, high)).all():
         at = int(np.argmin(valid))

@@ -75,7 +75,9 @@ def test_linear_and_singular_objectives(method):
         result = jaxqn.minimize(_edge, np.array([3.0, 70.0]), (np.int32(which),), **options)
         assert result.success, which
         assert_allclose(result.x, answer, rtol=1e-9)
-    open_ended = jaxqn.minimize(_edge, np.ones(2), (np.int32(0),), lower=0, upper=np.inf, method=method)
+    open_ended = jaxqn.minimize(
+        _edge, np.ones(2), (np.int32(0),), lower=0, upper=np.inf, method=method
+    )
     assert open_ended.status == Status.UNBOUNDED
 
 

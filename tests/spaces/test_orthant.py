@@ -77,4 +77,7 @@ def test_bad_penalties():
     solve = lambda l1: jaxqn.minimize(jnp.cosh, 1.0, method=jaxqn.OWLQN(l1))
     with pytest.raises(ValueError, match="`l1`"):
         solve(-1.0)
-    assert jax.vmap(solve)(np.array([1.0, -1.0])).status.tolist() == [0, jaxqn.Status.INVALID_PENALTY]
+    assert jax.vmap(solve)(np.array([1.0, -1.0])).status.tolist() == [
+        0,
+        jaxqn.Status.INVALID_PENALTY,
+    ]

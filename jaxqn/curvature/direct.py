@@ -1,0 +1,64 @@
+"""The Hessian or its estimate as a full matrix, which may be indefinite: O(n^3) an iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.curvature import dense, model
+from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
+from jaxqn.curvature.formulas import Formula
+from jaxqn.linalg import diagonal_matrix, matvec, norm
+from jaxqn.trees import node, select, static
+
+
+class Hessian(NamedTuple):
+    matrix: Array
+    scale: Array  # of each variable, which shapes the trust region
+    youth: Array
+
+
+@node
+class Direct(Curvature):
+    formula: Formula | None = static()  # None takes the true Hessian: Newton's method
+    descend: bool = static()  # turn negative curvature round, so that the step goes downhill
+
+    @property
+    def seeded(self) -> bool:
+        return self.h0 is not None or self.formula is None
+
+    def init(self, x: Array) -> Hessian:
+        H = dense.initial_matrix(self.h0, x)
+        B = H if self.h0 is None else model.inverse(H, positive=False)
+        return Hessian(B, jnp.sqrt(jnp.diagonal(H)), jnp.int32(0))
+
+    def advance(
+        self, state: Hessian, pair: Pair, restart: Restart, aim: Aim
+    ) -> tuple[Hessian, Array]:
+        if self.formula is None:
+            B = lax.cond(aim.new, aim.hessian, lambda: state.matrix)
+        else:
+            growth = dense.growth(state.youth, pair)
+            B = self.formula.direct(pair.s, pair.y, pair.Bs, growth).added_to(state.matrix)
+            B = jnp.where(pair.taken & jnp.isfinite(B).all(), B, state.matrix)
+
+        diagonal = restart.diagonal()
+        fresh = diagonal_matrix(1 / diagonal), jnp.sqrt(diagonal)
+        if restart.to_h0 is not None:
+            fresh = select(restart.to_h0, self.init(diagonal)[:2], fresh)
+        B, scale = select(restart.now, fresh, (B, state.scale))
+        state = Hessian(B, scale, dense.aged(state.youth, pair.taken, restart, len(B)))
+
+        if aim.free is not None:
+            B = jnp.where(aim.free[:, None] & aim.free, B, diagonal_matrix(jnp.abs(B.diagonal())))
+        if aim.radius is not None:
+            return state, -model.trust_region_step(B, aim.gradient, scale, aim.radius)
+        if self.formula is not None and self.formula.definite:
+            return state, model.solve_definite(B, aim.gradient)
+        return state, model.solve(B, aim.gradient, positive=self.descend)
+
+    def apply(self, state: Hessian, vector: Array) -> Array:
+        return model.solve(state.matrix, vector, positive=False)
+
+    def expect(self, state: Hessian, s: Array) -> tuple[Array, Array]:
+        return matvec(state.matrix, s), norm(s / state.scale)

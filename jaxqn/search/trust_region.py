@@ -1,0 +1,55 @@
+"""The trust region: where a line search shortens a direction, it asks for a new one."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxqn.search.base import MAX_TRIALS, Search, Trial, check_constants
+
+
+class Region(NamedTuple):
+    step: Array  # always 1
+    radius: Array
+    rejections: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class TrustRegion(Search):
+    """Minimise the quadratic model, definite or not, within a region that adapts to its accuracy.
+
+    A step is accepted if it gains at least `eta` times what the model promised. The first radius
+    is the length of the first quasi-Newton step. Each trial costs an eigendecomposition.
+
+    >>> method = jaxqn.Newton(search=jaxqn.TrustRegion())
+    >>> print(jaxqn.minimize(lambda x: -jnp.cos(x), 2.0, method=method).fun)
+    -1.0
+    """
+
+    eta: float = 1e-4
+
+    steers: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_constants(self, eta=self.eta)
+
+    def begin(self, dtype: DTypeLike) -> Region:
+        return Region(jnp.ones((), dtype), jnp.asarray(jnp.inf, dtype), jnp.int32(0))
+
+    def radius(self, state: Region) -> Array:
+        return state.radius
+
+    def judge(self, state: Region, trial: Trial) -> tuple[Region, Array, Array]:
+        assert trial.model is not None
+        promise, length = trial.model
+        share = jnp.where((promise < 0) & trial.credible, trial.change / promise, 0)
+        accepted = share >= self.eta
+        radius = jnp.where(jnp.isinf(state.radius), length, state.radius)
+        grown = jnp.where(share > 0.75, jnp.maximum(radius, 2 * length), radius)
+        # After a rise far beyond the promise, halving would take many trials.
+        cut = jnp.where(share > -10, 0.5, 0.1) * jnp.minimum(radius, length)
+        radius = jnp.where(accepted & (share >= 0.1), grown, cut)
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        return Region(state.step, radius, rejections), accepted, rejections >= MAX_TRIALS
