@@ -8,7 +8,17 @@ import jax
 
 from bench.reference import Missing
 
-BENCHMARKS = ("nist", "batches", "large", "compiling", "scaling")
+BENCHMARKS = (
+    "nist",
+    "cutest",
+    "family",
+    "preconditioning",
+    "batches",
+    "bounded",
+    "large",
+    "compiling",
+    "scaling",
+)
 
 
 def main(names: list[str]) -> None:

@@ -90,4 +90,9 @@ def chain(n: int = 1_000_000, seed: int = 0) -> Workload:
     return _workload(_springs, np.zeros(n), (np.random.default_rng(seed).normal(size=n),), 1e-4)
 
 
+def boxed_chain(n: int = 200_000, seed: int = 0) -> Workload:
+    """`chain` between walls that many beads end on."""
+    return chain(n, seed)._replace(box=(-0.1, 0.2))
+
+
 BATCHES = (peaks, decays, multistart, logits)

@@ -1,6 +1,6 @@
 """Quasi-Newton optimisation for JAX."""
 
-from jaxqn import updates
+from jaxqn import manifolds, updates
 from jaxqn.callbacks import Iterate
 from jaxqn.history import History
 from jaxqn.methods import (
@@ -61,6 +61,7 @@ __all__ = [
     "Wolfe",
     "init",
     "line_search",
+    "manifolds",
     "minimize",
     "result",
     "step",

@@ -74,7 +74,8 @@ def seeded(objective: Traced, solver: Solver, x: Array) -> Solver:
     """The solver with h0="hessian" turned into a matrix."""
     if not isinstance(solver.curvature.h0, FromHessian):
         return solver
-    h0 = inverse(problem.hessian(objective, solver.space.enter(x)[0]), positive=True)
+    hessian = problem.hessian(objective, solver.space.enter(x)[0])
+    h0 = inverse(lax.stop_gradient(hessian), positive=True)
     return dataclasses.replace(solver, curvature=dataclasses.replace(solver.curvature, h0=h0))
 
 
@@ -165,7 +166,10 @@ def absorb(solver: Solver, run: Run, new: Point, hessian: Callable[[Array], Arra
     search = select(renewed, solver.search.begin(step.dtype), search)
     radius = solver.search.radius(search)
     aim = Aim(event.gradient, accepted, space.free(point), radius, lambda: hessian(point.x))
-    curvature, image = solver.curvature.advance(run.curvature, pair, restart, aim)
+    curvature = run.curvature
+    if carry := space.transport(old.x, point.x):
+        curvature = select(moved, solver.curvature.transport(curvature, carry), curvature)
+    curvature, image = solver.curvature.advance(curvature, pair, restart, aim)
     if spare is not None:
         informative = accepted & (watch.doubts == 0) & ~(step * stride < rule.eps ** (2 / 3))
         spare = select(informative, curvature, spare)
@@ -221,9 +225,9 @@ def take_pass(objective: Traced, solver: Solver, run: Run) -> Run:
 
 def iterate(solver: Solver, run: Run) -> callbacks.Iterate:
     """The run as a callback sees it."""
-    x, value, gradient, aux = run.point
+    x, value, _, aux = run.point
     layout, norm = solver.layout, max_norm(solver.space.project(run.point))
-    jac = layout.conjugate(layout.unflatten(gradient))
+    jac = layout.conjugate(layout.unflatten(solver.space.gradient(run.point)))
     return callbacks.Iterate(layout.unflatten(x), value, jac, norm, run.nit, run.nfev, aux)
 
 

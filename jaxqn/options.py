@@ -11,11 +11,15 @@ import numpy as np
 
 from jaxqn import loop, methods, problem
 from jaxqn.curvature.base import Curvature
+from jaxqn.curvature.dense import Dense
+from jaxqn.curvature.direct import Direct
 from jaxqn.curvature.initial import FromHessian, prepare_h0
+from jaxqn.curvature.limited import Compact, TwoLoop
 from jaxqn.curvature.one_vector import OneVector
 from jaxqn.layout import Layout
 from jaxqn.results import Result, State
-from jaxqn.spaces import box, orthant
+from jaxqn.search.base import Search
+from jaxqn.spaces import box, orthant, riemannian
 from jaxqn.spaces.base import Space
 from jaxqn.stopping import Rule
 from jaxqn.tracing import Traced
@@ -38,7 +42,10 @@ def prepare(
     """The traced objective, followed by what `build` makes of the other options."""
     layout = Layout.of(x0)
     objective = problem.objective(fun, layout, args, jac, has_aux)
-    return objective, *build(layout, problem.precision(objective, layout), **settings)
+    solver, curvature = build(layout, problem.precision(objective, layout), **settings)
+    if isinstance(solver.space, riemannian.Riemannian):
+        riemannian.check_start(solver.space, x0)
+    return objective, solver, curvature
 
 
 def build(
@@ -48,6 +55,7 @@ def build(
     method: methods.Method | str | None = None,
     lower: Any = None,
     upper: Any = None,
+    manifold: PyTree = None,
     gtol: Any = None,
     maxiter: Any = None,
     maxfun: Any = None,
@@ -63,22 +71,14 @@ def build(
         methods.check_count("lanes", lanes, least=1)
     earlier = _earlier_state(warm_start, layout)
     chosen = methods.resolve(method, layout.size)
-    curvature = chosen.curvature(prepare_h0(chosen.h0, layout), layout.size)
-    _check_size(chosen, curvature, layout)
-    space = _space(layout, chosen, lower, upper)
-    if isinstance(chosen, methods.Newton) and earlier is not None:
-        raise chosen.refusal("`warm_start`", "it computes its curvature afresh at every step")
-    search, safeguard = chosen.search, _safeguard(chosen)
+    space = _space(layout, chosen, lower, upper, manifold)
+    curvature, search, safeguard = _parts(chosen, space, layout)
     if earlier is not None and method is None:
+        if isinstance(earlier.solver.space, orthant.Orthant):
+            raise ValueError("`warm_start` comes from OWLQN. Pass `method=jaxqn.OWLQN(l1)` again.")
         before = earlier.solver
         curvature, search, safeguard = before.curvature, before.search, before.safeguard
-        if isinstance(before.space, orthant.Orthant):
-            raise ValueError("`warm_start` comes from OWLQN. Pass `method=jaxqn.OWLQN(l1)` again.")
-    if isinstance(curvature, OneVector) and not space.flat:
-        raise ValueError(
-            "OneVectorBFGS cannot take bounds or a manifold: it relies on every step being along "
-            "-H g. Use LBFGS."
-        )
+    _check_fit(curvature, space, warm=earlier is not None)
     if maxiter is None:
         maxiter = int(np.clip(200 * layout.size, 5_000, 15_000))
     rule = Rule(
@@ -115,15 +115,47 @@ def _check_size(method: methods.Method, curvature: Curvature, layout: Layout) ->
         raise ValueError(f"`h0='hessian'` {needs}. Give a diagonal or a function instead.")
 
 
-def _safeguard(method: methods.Method) -> str | None:
-    if not method.guarded:
-        return None
-    if method.safeguard is not None:
-        return method.safeguard
-    return "skip" if isinstance(method, methods.OneVectorBFGS) else method.search.safeguard
+def _parts(
+    method: methods.Method, space: Space, layout: Layout
+) -> tuple[Curvature, Search, str | None]:
+    """The method's curvature, search and safeguard, with the choices it leaves open made."""
+    curvature = method.curvature(prepare_h0(method.h0, layout), layout.size)
+    _check_size(method, curvature, layout)
+    safeguard = "skip" if isinstance(curvature, OneVector) else method.search.safeguard
+    if isinstance(space, riemannian.Riemannian):
+        safeguard = "cautious" if safeguard == "skip" else safeguard
+        if isinstance(curvature, Compact) and getattr(method, "form", None) is None:
+            curvature = TwoLoop(curvature.h0, curvature.memory)
+    return curvature, method.search, (method.safeguard or safeguard) if method.guarded else None
 
 
-def _space(layout: Layout, method: methods.Method, lower: Any, upper: Any) -> Space:
+def _check_fit(curvature: Curvature, space: Space, warm: bool) -> None:
+    if warm and isinstance(curvature, Direct) and curvature.formula is None:
+        raise ValueError("Newton cannot take `warm_start`: it computes its curvature afresh.")
+    if isinstance(curvature, OneVector) and not space.flat:
+        raise ValueError(
+            "OneVectorBFGS cannot take bounds or a manifold: it relies on every step being along "
+            "-H g. Use LBFGS."
+        )
+    if isinstance(space, riemannian.Riemannian) and (
+        not isinstance(curvature, Dense | TwoLoop) or isinstance(curvature.h0, FromHessian)
+    ):
+        raise ValueError(
+            "`method` cannot be carried between the tangent spaces of a `manifold`. Use BFGS or a "
+            "relative in inverse form, or two-loop L-BFGS, with a line search and no h0='hessian'."
+        )
+
+
+def _space(
+    layout: Layout, method: methods.Method, lower: Any, upper: Any, manifold: PyTree
+) -> Space:
+    if manifold is not None:
+        if lower is not None or upper is not None or isinstance(method, methods.OWLQN):
+            raise ValueError(
+                "`manifold` cannot be combined with `lower`, `upper` or an L1 penalty. Bound the "
+                "free parts by a change of variables instead."
+            )
+        return riemannian.product(layout, manifold)
     if isinstance(method, methods.OWLQN):
         l1 = orthant.weights(layout, method.l1)
         return orthant.Orthant(*box.bounds(layout, lower, upper), l1)

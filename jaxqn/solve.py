@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn import loop, options, problem, watched
-from jaxqn.batch.rule import solve_one
+from jaxqn import implicit, loop, options, problem, watched
+from jaxqn.batch.pool import Task
 from jaxqn.callbacks import Iterate
 from jaxqn.methods import Method
 from jaxqn.problem import Jacobian
@@ -27,6 +27,7 @@ def minimize(
     method: Method | str | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
+    manifold: PyTree = None,
     gtol: ArrayLike | None = None,
     maxiter: int | Array | None = None,
     maxfun: int | Array | None = None,
@@ -39,7 +40,8 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
-    It works under `jit`, and under `vmap` no problem waits for another.
+    It works under `jit`. Under `vmap` no problem waits for another. Under `grad` the solution is
+    differentiated implicitly, with respect to `args`, closed-over values, bounds and `l1`.
 
     Args:
         fun: Returns a real scalar. It is traced once, like a function passed to `jax.jit`.
@@ -49,6 +51,7 @@ def minimize(
         method: A method object or its name. None is BFGS up to 256 variables, and else L-BFGS.
         lower, upper: Bounds, each a scalar, an array or a pytree prefix of `x0`. None or an
             infinity leaves a side open. `fun` is never evaluated outside them.
+        manifold: One of `jaxqn.manifolds`, or a pytree of them shaped like `x0`.
         gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
             the precision allows, whatever the units.
         maxiter: The limit on iterations. None is 200 a variable, within 5,000 to 15,000.
@@ -77,6 +80,7 @@ def minimize(
         method=method,
         lower=lower,
         upper=upper,
+        manifold=manifold,
         gtol=gtol,
         maxiter=maxiter,
         maxfun=maxfun,
@@ -147,7 +151,7 @@ def _check_state(state: Any) -> None:
 def _minimize(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> Result:
     x = solver.layout.flatten(x0)
     solver = loop.seeded(objective, solver, x)
-    return assemble(solver, solve_one(objective, solver, x, curvature))
+    return assemble(solver, implicit.solve(Task(objective, solver, x, curvature)))
 
 
 def _init(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> tuple:

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     STOPPED = 9
     INVALID_BOUNDS = 10
     INVALID_PENALTY = 11
+    OFF_MANIFOLD = 12
 
     @property
     def message(self) -> str:
@@ -66,6 +67,7 @@ _MESSAGES = {
     Status.STOPPED: "Stopped on request. Go on from `result.x` with `warm_start=result`.",
     Status.INVALID_BOUNDS: "The bounds cross or are NaN. Check `lower` and `upper`.",
     Status.INVALID_PENALTY: "The L1 penalty is negative, NaN or infinite. Check `l1`.",
+    Status.OFF_MANIFOLD: "The start is not on the manifold. Use its `project` or `random_point`.",
 }
 
 

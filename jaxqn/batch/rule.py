@@ -10,12 +10,11 @@ from jax import Array
 
 from jaxqn import loop, trees
 from jaxqn.batch import pool
-from jaxqn.tracing import Traced
 
 
-def solve_one(objective: Traced, solver: loop.Solver, x: Array, curvature: Any) -> loop.Run:
+def solve_one(task: pool.Task) -> loop.Run:
     """Run one problem to its end."""
-    leaves, structure = jax.tree.flatten(pool.Task(objective, solver, x, curvature))
+    leaves, structure = jax.tree.flatten(task)
     return _solver(structure, (), [()] * len(leaves))(*leaves)
 
 

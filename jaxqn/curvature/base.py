@@ -61,6 +61,10 @@ class Curvature:
         """H times `vector`."""
         raise NotImplementedError
 
+    def transport(self, state: Any, carry: Callable[[Array], Array]) -> Any:
+        """The state in another tangent space."""
+        raise NotImplementedError
+
     def expect(self, state: Any, s: Array) -> tuple[Array, Array] | None:
         """B s and the length of s in a trust region, if B itself is stored."""
         return None

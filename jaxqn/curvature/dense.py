@@ -1,5 +1,6 @@
 """The inverse Hessian as a full matrix: one product with it an iteration."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,3 +65,7 @@ class Dense(Curvature):
 
     def apply(self, state: Matrix, vector: Array) -> Array:
         return matvec(state.matrix, vector)
+
+    def transport(self, state: Matrix, carry: Callable[[Array], Array]) -> Matrix:
+        H = jax.vmap(carry)(jax.vmap(carry)(state.matrix).T)
+        return state._replace(matrix=(H + H.T) / 2)

@@ -47,7 +47,8 @@ class Direct(Curvature):
         if restart.to_h0 is not None:
             fresh = select(restart.to_h0, self.init(diagonal)[:2], fresh)
         B, scale = select(restart.now, fresh, (B, state.scale))
-        state = Hessian(B, scale, dense.aged(state.youth, pair.taken, restart, len(B)))
+        older = pair.taken & (self.formula is None or self.formula.matures)
+        state = Hessian(B, scale, dense.aged(state.youth, older, restart, len(B)))
 
         if aim.free is not None:
             B = jnp.where(aim.free[:, None] & aim.free, B, diagonal_matrix(jnp.abs(B.diagonal())))

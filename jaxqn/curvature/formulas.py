@@ -49,6 +49,7 @@ class Formula:
     """`growth` is a factor on H that the storage asks for, which a formula is free to pass over."""
 
     definite: ClassVar[bool] = True  # keeps a matrix positive definite, given s.y > 0
+    matures: ClassVar[bool] = True  # needs `growth` only at first
 
     def inverse(self, s: Array, y: Array, Hy: Array, sBs: Any, growth: Any = 1.0) -> Correction:
         raise NotImplementedError
@@ -114,16 +115,17 @@ class SymmetricRankOne(Formula):
 @dataclasses.dataclass(frozen=True)
 class PowellSymmetric(Formula):
     definite: ClassVar[bool] = False
+    matures: ClassVar[bool] = False  # left alone, it crawls for good once B is too large
 
     def direct(self, s: Array, y: Array, Bs: Array, growth: Any = 1.0) -> Correction:
         length = max_norm(s)
-        s, residual = s / length, (y - Bs) / length
+        s, residual = s / length, (y - Bs / growth) / length
         ss = dot(s, s)
         p = (residual - 0.5 * dot(residual, s) / ss * s) / ss
         # p s^T + s p^T as a difference of squares, of vectors brought to one size.
         size = max_norm(p)
         p /= jnp.where(size > 0, size, 1)
-        return Correction(((size / 2, p + s), (-size / 2, p - s)))
+        return Correction(((size / 2, p + s), (-size / 2, p - s)), 1 / growth)
 
 
 def _ratios(s: Array, y: Array, Hy: Array, sBs: Array) -> tuple[Array, Array, Array]:

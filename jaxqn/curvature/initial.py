@@ -67,8 +67,8 @@ def check_h0(h0: Any) -> None:
     for leaf in map(np.asarray, jax.tree.leaves(h0)):
         if leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all():
             raise ValueError(
-                "`h0` must be None, 'hessian', a function, or a scalar, diagonal or matrix of finite real "
-                f"numbers, but it is {h0!r:.60}."
+                "`h0` must be None, 'hessian', a function, or a scalar, diagonal or matrix of "
+                f"finite real numbers, but it is {h0!r:.60}."
             )
         if leaf.ndim < 2 and (leaf <= 0).any() and not isinstance(h0, list):
             raise ValueError("`h0` must be positive, since it stands for an inverse Hessian.")

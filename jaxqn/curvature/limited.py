@@ -4,8 +4,10 @@ Pairs lie in two ring buffers, written a row at a time so that XLA updates them 
 pair is scaled to s.y = 1, which leaves H unchanged and keeps products within float32's range.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -85,6 +87,10 @@ class TwoLoop(Limited):
             return take(state.steps, slot), take(state.changes, slot), filled
 
         return formulas.two_loop(vector, pair, self.memory, lambda v: state.start.apply(self.h0, v))
+
+    def transport(self, state: Ring, carry: Callable[[Array], Array]) -> Ring:
+        steps, changes = jax.vmap(carry)(state.steps), jax.vmap(carry)(state.changes)
+        return state._replace(steps=steps, changes=changes)
 
 
 @node

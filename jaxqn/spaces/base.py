@@ -1,5 +1,6 @@
 """The seam between the loop and a space, with the behaviour of flat, unconstrained space."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -46,6 +47,14 @@ class Space:
         """The value and gradient as this space defines them."""
         return point
 
+    def penalty(self, x: Array) -> Array:
+        """What `adapt` adds to the value."""
+        return jnp.zeros((), x.dtype)
+
+    def gradient(self, point: Point) -> Array:
+        """The gradient as the user is shown it."""
+        return point.gradient
+
     def project(self, point: Point) -> Array:
         """The part of the gradient that can be followed: zero at a solution."""
         return point.gradient
@@ -73,6 +82,18 @@ class Space:
             hindsight=step * slope,
             bent=False,
         )
+
+    def transport(self, x: Array, y: Array) -> Callable[[Array], Array] | None:
+        """How a vector at x becomes one at y, or None if it stays as it is."""
+        return None
+
+    def tangential(self, x: Array, vector: Array) -> Array:
+        """The part of a vector along which a solution at x can shift when the data changes."""
+        return vector
+
+    def locate(self, point: Point, offset: Array) -> Array:
+        """A solution shifted by a tiny `offset`, as a differentiable function of the space too."""
+        return point.x + offset
 
     def magnitude(self, x: Array) -> Array:
         """The size against which a step in each variable counts as large or small."""

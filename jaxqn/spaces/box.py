@@ -82,6 +82,15 @@ class Box(Space):
         lower, upper = self.walls(point)
         return (point.x <= lower) | (point.x >= upper)
 
+    def tangential(self, x: Array, vector: Array) -> Array:
+        return jnp.where(self.active(x) == 0, vector, 0)
+
+    def locate(self, point: Point, offset: Array) -> Array:
+        x = point.x + self.tangential(point.x, offset)
+        # A pinned variable follows the bound that it presses against.
+        low = (point.x <= self.lower) & ((point.x < self.upper) | (point.gradient >= 0))
+        return jnp.where(low, self.lower, jnp.where(point.x >= self.upper, self.upper, x))
+
     def active(self, x: Array) -> Array:
         return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, 0)).astype(jnp.int8)
 

@@ -23,7 +23,13 @@ class Orthant(Box):
         return x, jnp.where(jnp.all(_is_valid(self.l1)), status, jnp.int32(Status.INVALID_PENALTY))
 
     def adapt(self, point: Point) -> Point:
-        return point._replace(value=point.value + dot(self.l1, jnp.abs(point.x)))
+        return point._replace(value=point.value + self.penalty(point.x))
+
+    def penalty(self, x: Array) -> Array:
+        return dot(self.l1, jnp.abs(x))
+
+    def tangential(self, x: Array, vector: Array) -> Array:
+        return jnp.where((x == 0) & (self.l1 > 0), 0, Box.tangential(self, x, vector))
 
     def slope(self, point: Point, side: Array | float) -> Array:
         return point.gradient + self.l1 * jnp.sign(jnp.where(point.x == 0, side, point.x))

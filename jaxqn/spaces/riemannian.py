@@ -1,0 +1,142 @@
+"""A product of manifolds, one for each leaf of x.
+
+Gradients, directions and stored curvature are all kept in each manifold's frame, where the metric
+is the dot product. So the formulas of flat space apply unchanged.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.layout import Layout
+from jaxqn.linalg import dot
+from jaxqn.manifolds import Euclidean, Manifold
+from jaxqn.problem import Point
+from jaxqn.spaces.base import Ray, Secant, Space
+from jaxqn.status import Status, first_of
+from jaxqn.trees import PyTree, is_traced, node, static
+
+
+@node
+class Riemannian(Space):
+    factors: tuple[Manifold, ...] = static()
+    layout: Layout = static()
+
+    flat: ClassVar[bool] = False
+
+    def _pieces(self, *vectors: Array) -> list[tuple[Manifold, list[Array]]]:
+        parts = zip(self.factors, *map(self.layout.split, vectors), strict=True)
+        return [(m, [piece.reshape(m.shape) for piece in pieces]) for m, *pieces in parts]
+
+    def _each(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """`function(manifold, *pieces)` on every factor, joined into one vector."""
+        images = [function(m, *pieces).ravel() for m, pieces in self._pieces(*vectors)]
+        return jnp.concatenate(images).astype(self.layout.dtype)
+
+    def offsets(self, x: Array) -> Array:
+        return jnp.stack([m.offset(*piece) for m, piece in self._pieces(x)])
+
+    @property
+    def tolerance(self) -> float:
+        """A start this near is taken to be rounded, by its dtype or by printing four digits."""
+        return max(1e-3, 4 * self.layout.eps)
+
+    def enter(self, x: Array) -> tuple[Array, Array]:
+        off = jnp.isfinite(x).all() & ~jnp.all(self.offsets(x) <= self.tolerance)
+        projected = self._each(lambda m, x: m.project(x), x)
+        return jnp.where(off, x, projected), first_of((off, Status.OFF_MANIFOLD))
+
+    def adapt(self, point: Point) -> Point:
+        gradient = self._each(lambda m, x, g: m.frame_gradient(x, g), point.x, point.gradient)
+        return point._replace(gradient=gradient)
+
+    def gradient(self, point: Point) -> Array:
+        return self._each(lambda m, x, w: m.from_frame(x, w), point.x, point.gradient)
+
+    def tangential(self, x: Array, vector: Array) -> Array:
+        return self._each(lambda m, x, v: m.tangent(x, v), x, vector)
+
+    def confine(self, point: Point, direction: Array) -> Array:
+        return self.tangential(point.x, direction)
+
+    def move(self, point: Point, direction: Array, step: Array) -> Array:
+        return self._retract(point.x, step * direction)
+
+    def locate(self, point: Point, offset: Array) -> Array:
+        return self._retract(point.x, self.tangential(point.x, offset))
+
+    def _retract(self, x: Array, vector: Array) -> Array:
+        return self._each(lambda m, x, w: m.retract(x, m.from_frame(x, w)), x, vector)
+
+    def transport(self, x: Array, y: Array) -> Callable[[Array], Array] | None:
+        def carry(m: Manifold, x: Array, y: Array, w: Array) -> Array:
+            return w if m.parallel else m.to_frame(y, m.transport(x, y, m.from_frame(x, w)))
+
+        if all(m.parallel for m in self.factors):
+            return None
+        return functools.partial(self._each, carry, x, y)
+
+    def secant(self, old: Point, new: Point, ray: Ray, step: Array) -> Secant:
+        carry = self.transport(old.x, new.x) or (lambda vector: vector)
+        direction, before = carry(ray.direction), carry(old.gradient)
+        path = functools.partial(self.move, old, ray.direction)
+        _, velocity = jax.jvp(path, (step,), (jnp.ones_like(step),))
+        velocity = self._each(lambda m, x, v: m.to_frame(x, v), new.x, velocity)
+        # An exponential map often has no derivative at the zero vector, where every run begins.
+        slope = dot(new.gradient, jnp.where(jnp.isfinite(velocity), velocity, direction))
+        s, y = step * direction, new.gradient - before
+        return Secant(s, y, dot(s, y), before, slope, step * ray.slope, step * slope, bent=False)
+
+    def magnitude(self, x: Array) -> Array:
+        size = lambda m, x: jnp.abs(x) if isinstance(m, Euclidean) else jnp.ones_like(x)
+        return self._each(size, x)
+
+
+def product(layout: Layout, manifold: PyTree) -> Riemannian:
+    """The space for one manifold, or for a pytree of them in which None means Euclidean."""
+    try:
+        given = layout.structure.flatten_up_to(manifold)
+    except (TypeError, ValueError):
+        given = [manifold] * len(layout.shapes)
+    factors = []
+    leaves = zip(given, layout.names("x0"), layout.shapes, layout.dtypes, layout.sizes, strict=True)
+    for factor, name, shape, dtype, size in leaves:
+        if not (factor is None or isinstance(factor, Manifold)):
+            raise TypeError(
+                "`manifold` must be a `jaxqn.manifolds.Manifold`, or a pytree of them shaped like "
+                f"`x0`, but it is {manifold!r:.80}."
+            )
+        if factor is not None and tuple(factor.shape) != shape:
+            raise ValueError(
+                f"`manifold` {factor} has points of shape {factor.shape}, but `{name}` has shape "
+                f"{shape}."
+            )
+        is_flat = factor is None or type(factor) is Euclidean
+        if dtype.kind == "c" and not is_flat:
+            raise ValueError(f"`manifold` {factor} has real points, but `{name}` is complex.")
+        factors.append(Euclidean(size) if is_flat else factor)
+    return Riemannian(tuple(factors), layout)
+
+
+@jax.jit
+def _offsets(space: Riemannian, x0: PyTree) -> Array:
+    return space.offsets(space.layout.flatten(x0))
+
+
+def check_start(space: Riemannian, x0: Any) -> None:
+    """Refuse a start that is known to be off the manifold."""
+    if is_traced(x0):
+        return
+    with jax.ensure_compile_time_eval():
+        offsets = np.asarray(_offsets(space, x0))
+    for name, factor, offset in zip(space.layout.names("x0"), space.factors, offsets, strict=True):
+        if offset > space.tolerance:
+            raise ValueError(
+                f"`{name}` is at a distance of {offset:.3g} from `manifold` {factor}. Start on it, "
+                "for example from its `project(x0)` or `random_point(key)`."
+            )
