@@ -9,15 +9,21 @@ import jax
 from bench.reference import Missing
 
 BENCHMARKS = (
+    "batches",
+    "large",
+    "compiling",
+    "scaling",
+    "tuning",
+    "bounded",
+    "manifolds",
+    "fits",
     "nist",
     "cutest",
     "family",
     "preconditioning",
-    "batches",
-    "bounded",
-    "large",
-    "compiling",
-    "scaling",
+    "pinn",
+    "stochastic",
+    "scipy_suite",
 )
 
 
@@ -25,6 +31,8 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(BENCHMARKS):
         raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
     jax.config.update("jax_enable_x64", True)
+    # Host calls that run JAX themselves, as in `cutest`, can deadlock under async dispatch.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
     for name in names or BENCHMARKS:
         try:

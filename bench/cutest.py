@@ -54,7 +54,13 @@ class Outcome(NamedTuple):
 
 
 _loaded: list[Problem] = []
-_cutest = functools.cache(lambda: reference.load("cutest"))
+
+
+@functools.cache
+def _cutest() -> Any:
+    if importlib.util.find_spec("sif2jax") is None:
+        raise reference.Missing("sif2jax is not installed")
+    return reference.load("cutest")
 
 
 def _load(name: str, bounded: bool = False, best: float = -np.inf, **scipy_nfev: int) -> int:
@@ -70,8 +76,6 @@ def _load(name: str, bounded: bool = False, best: float = -np.inf, **scipy_nfev:
 @functools.cache
 def problems(bounded: bool) -> list[int]:
     _cutest()
-    if importlib.util.find_spec("sif2jax") is None:
-        raise reference.Missing("sif2jax is not installed")
     with (reference.FOLDER / "cutest.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if bool(int(row["bounded"])) == bounded]
     counts = lambda row: {k: int(n) for k in ("bfgs", "lbfgsb") if (n := row[f"scipy_{k}_nfev"])}

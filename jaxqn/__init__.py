@@ -1,7 +1,14 @@
 """Quasi-Newton optimisation for JAX."""
 
+import importlib
+from types import ModuleType
+
 from jaxqn import manifolds, updates
+from jaxqn.batch.many import minimize_batch
 from jaxqn.callbacks import Iterate
+from jaxqn.fitting.curves import Fit, curve_fit
+from jaxqn.fitting.uncertainty import confidence_intervals, covariance, standard_errors
+from jaxqn.gradient_check import GradientCheck, check_gradient
 from jaxqn.history import History
 from jaxqn.methods import (
     BFGS,
@@ -42,7 +49,9 @@ __all__ = [
     "Armijo",
     "Broyden",
     "Exact",
+    "Fit",
     "FixedStep",
+    "GradientCheck",
     "HagerZhang",
     "History",
     "InverseHessian",
@@ -59,11 +68,24 @@ __all__ = [
     "StrongWolfe",
     "TrustRegion",
     "Wolfe",
+    "check_gradient",
+    "confidence_intervals",
+    "covariance",
+    "curve_fit",
     "init",
     "line_search",
     "manifolds",
     "minimize",
+    "minimize_batch",
     "result",
+    "standard_errors",
     "step",
     "updates",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the edges on first use, since each brings in another library."""
+    if name in ("jax_scipy", "optax", "plot", "scipy"):
+        return importlib.import_module(f"jaxqn.{name}")
+    raise AttributeError(f"module 'jaxqn' has no attribute {name!r}")

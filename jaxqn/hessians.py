@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
 from jaxqn.curvature.model import unit_scale
-from jaxqn.linalg import dot, max_norm, norm, outer
+from jaxqn.linalg import dot, matvec, max_norm, norm, outer, solve_definite
 
 Operator = Callable[[Array], Array]
 
@@ -34,9 +33,13 @@ def inverse(
     if gradient.size <= DENSE_SIZE:
         matrix = lax.stop_gradient(jax.vmap(completed)(jnp.eye(gradient.size, dtype=probe.dtype)))
         scale = unit_scale(matrix)
-        factor = jnp.linalg.cholesky(matrix * outer(scale, scale))
-        regular = jnp.all(jnp.diagonal(factor) ** 2 > flatness(scale, gradient, magnitude))
-        solve = lambda _, b: scale * cho_solve((factor, True), scale * b)
+        identity = jnp.eye(gradient.size, dtype=probe.dtype)
+        scaled, pivots = solve_definite(matrix * outer(scale, scale), identity)
+        # The diagonal of the inverse reveals a small eigenvalue, which the pivots can hide.
+        regular = jnp.all(pivots > 0) & (
+            jnp.max(scaled.diagonal()) * flatness(scale, gradient, magnitude) < 1
+        )
+        solve = lambda _, b: scale * matvec(scaled, scale * b)
     else:
         solve = _conjugate_gradients
         regular = jnp.isfinite(solve(lambda v: lax.stop_gradient(completed(v)), probe)).all()
@@ -49,7 +52,7 @@ def flatness(scale: Array, gradient: Array, magnitude: Array) -> Array:
     Rounding is one cause. The other is that beside a curved valley of solutions, the eigenvalue
     that should be zero is about as large as the gradient that remains.
     """
-    rounding = 8 * scale.size**0.5 * jnp.finfo(scale.dtype).eps
+    rounding = 4 * scale.size**0.5 * jnp.finfo(scale.dtype).eps
     remaining = 10 * max_norm(scale * gradient) / max_norm(magnitude / scale)
     return rounding + jnp.where(remaining > 0, jnp.minimum(remaining, 1e-3), 0)
 

@@ -41,7 +41,7 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[loop.Run, l
 
     def parts(data: list[Array]) -> tuple[Any, Any]:
         known = dict(zip(varied, data, strict=True))
-        return structure.unflatten([known.get(k, leaf) for k, leaf in enumerate(leaves)])[:2]
+        return jax.tree.unflatten(structure, [known.get(k, v) for k, v in enumerate(leaves)])[:2]
 
     def point(offset: Array, data: list[Array]) -> Point:
         objective, space = parts(data)

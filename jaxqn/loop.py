@@ -37,6 +37,7 @@ class Solver:
     curvature: Curvature
     space: Space
     rule: stopping.Rule
+    cold: Array  # the curvature knows no scale for the first step
     search: Search = static()
     safeguard: str | None = static()
     layout: Layout = static()
@@ -44,7 +45,6 @@ class Solver:
     history_of_x: bool = static(default=False)
     callback: Callable[..., Any] | None = static(default=None)
     lanes: int | None = static(default=None)  # the width of the pool in a batch
-    warm: bool = static(default=False)  # the curvature comes from an earlier run
 
 
 class Work(NamedTuple):
@@ -106,7 +106,7 @@ def propose(solver: Solver, run: Run) -> Array:
     return jnp.where(_is_passable(solver, ray), x, run.point.x)
 
 
-def absorb(solver: Solver, run: Run, new: Point, hessian: Callable[[Array], Array]) -> Run:
+def absorb(solver: Solver, run: Run, new: Point, objective: Traced | None = None) -> Run:
     """Judge the evaluated proposal, learn from it, and aim the next."""
     assert run.work is not None
     space, rule, old, new = solver.space, solver.rule, run.point, solver.space.adapt(new)
@@ -164,8 +164,13 @@ def absorb(solver: Solver, run: Run, new: Point, hessian: Callable[[Array], Arra
     restart = _restart(solver, watch, event, stalled, reset, status == Status.RUNNING)
     renewed = restart.now | (first if solver.search.steers else accepted)
     search = select(renewed, solver.search.begin(step.dtype), search)
+
+    def hessian() -> Array:
+        assert objective is not None
+        return problem.hessian(objective, point.x)
+
     radius = solver.search.radius(search)
-    aim = Aim(event.gradient, accepted, space.free(point), radius, lambda: hessian(point.x))
+    aim = Aim(event.gradient, accepted, space.free(point), radius, hessian, point)
     curvature = run.curvature
     if carry := space.transport(old.x, point.x):
         curvature = select(moved, solver.curvature.transport(curvature, carry), curvature)
@@ -176,7 +181,13 @@ def absorb(solver: Solver, run: Run, new: Point, hessian: Callable[[Array], Arra
 
     turn = renewed | solver.search.steers
     direction = once(jnp.where(turn, space.confine(point, -image), ray.direction))
-    work = Work(Ray(direction, dot(event.gradient, direction)), search, watch, spare)
+    if not solver.search.local and (longest := space.longest_step(direction)) is not None:
+        search = search._replace(step=jnp.where(renewed, jnp.fmin(1, longest), search.step))
+    ray = Ray(direction, dot(event.gradient, direction))
+    proof = solver.curvature.vouches(curvature, point, *ray, rule.eps)
+    if proof is not None and rule.gtol is None:
+        status = jnp.where(proof & (status == Status.RUNNING), jnp.int32(Status.CONVERGED), status)
+    work = Work(ray, search, watch, spare)
     record = run.history
     if record is not None:
         entry = history.History(point.value, max_norm(event.gradient), step * moved, nfev, point.x)
@@ -206,7 +217,7 @@ def _restart(
     running: Array,
 ) -> Restart:
     """Gather the reasons to start afresh: a stall, the first pass, or the safeguard's reset."""
-    now = stalled if solver.curvature.seeded or solver.warm else stalled | event.first
+    now = stalled | (event.first & solver.cold)
     opening, to_h0 = event.first, None
     if reset is not None:
         now, opening = now | reset, ~stalled
@@ -216,7 +227,7 @@ def _restart(
 
 def take_pass(objective: Traced, solver: Solver, run: Run) -> Run:
     trial = problem.evaluate(objective, propose(solver, run))
-    after = absorb(solver, run, trial, lambda x: problem.hessian(objective, x))
+    after = absorb(solver, run, trial, objective)
     if solver.callback is None:
         return after
     stop = callbacks.ask_host(solver.callback, after.nit > run.nit, iterate(solver, after))

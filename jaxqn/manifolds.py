@@ -5,7 +5,6 @@ Points and tangent vectors are plain arrays of the manifold's `shape`.
 
 import abc
 import dataclasses
-import numbers
 from typing import Any, ClassVar
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn.checks import check_count
 from jaxqn.linalg import dot, matmul, max_norm, norm
 
 __all__ = ["SPD", "Euclidean", "Grassmann", "Manifold", "SpecialOrthogonal", "Sphere", "Stiefel"]
@@ -31,7 +31,8 @@ class Manifold(abc.ABC):
     ...     def tangent(self, x, v):
     ...         return v - x * jnp.sum(x * v, axis=1, keepdims=True)
     >>> start = Directions().random_point(jax.random.key(0))
-    >>> print(jaxqn.minimize(lambda x: x[0, 0] + x[1, 2], start, manifold=Directions()).fun.round(4))
+    >>> result = jaxqn.minimize(lambda x: x[0, 0] + x[1, 2], start, manifold=Directions())
+    >>> print(result.fun.round(4))
     -2.0
     """
 
@@ -92,12 +93,9 @@ class Manifold(abc.ABC):
         return self.project(jax.random.normal(key, self.shape, dtype))
 
 
-def _check_sizes(owner: object, **sizes: Any) -> None:
+def _check_sizes(**sizes: Any) -> None:
     for name, size in sizes.items():
-        if not isinstance(size, numbers.Integral) or size < 1:
-            raise ValueError(
-                f"{type(owner).__name__} needs a positive whole number as `{name}`, not {size!r}."
-            )
+        check_count(name, size, least=1)
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -120,7 +118,7 @@ class Euclidean(Manifold):
     def __init__(self, shape: int | tuple[int, ...]) -> None:
         dimensions = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         for size in dimensions:
-            _check_sizes(self, shape=size)
+            _check_sizes(shape=size)
         object.__setattr__(self, "dimensions", dimensions)
 
     @property
@@ -147,7 +145,7 @@ class Sphere(Manifold):
     n: int
 
     def __post_init__(self) -> None:
-        _check_sizes(self, n=self.n)
+        _check_sizes(n=self.n)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -177,7 +175,7 @@ class Stiefel(Manifold):
     p: int
 
     def __post_init__(self) -> None:
-        _check_sizes(self, n=self.n, p=self.p)
+        _check_sizes(n=self.n, p=self.p)
         if self.p > self.n:
             raise ValueError(f"{type(self).__name__} needs p <= n, but got n={self.n}, p={self.p}.")
 
@@ -201,7 +199,8 @@ class Grassmann(Stiefel):
 
     >>> A, planes = jnp.diag(jnp.arange(4.0)), jaxqn.manifolds.Grassmann(4, 2)
     >>> start = planes.random_point(jax.random.key(0))
-    >>> print(jaxqn.minimize(lambda X: -jnp.trace(X.T @ A @ X), start, manifold=planes).fun.round(4))
+    >>> result = jaxqn.minimize(lambda X: -jnp.trace(X.T @ A @ X), start, manifold=planes)
+    >>> print(result.fun.round(4))
     -5.0
     """
 
@@ -222,7 +221,7 @@ class SpecialOrthogonal(Manifold):
     n: int
 
     def __post_init__(self) -> None:
-        _check_sizes(self, n=self.n)
+        _check_sizes(n=self.n)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -250,8 +249,9 @@ class SPD(Manifold):
 
     >>> S = jnp.array([[2.0, 1.0], [1.0, 3.0]])
     >>> fun = lambda C: jnp.linalg.slogdet(C)[1] + jnp.trace(jnp.linalg.solve(C, S))
-    >>> print(jaxqn.minimize(fun, jnp.eye(2), manifold=jaxqn.manifolds.SPD(2)).x.round(3).tolist())
-    [[2.0, 1.0], [1.0, 3.0]]
+    >>> result = jaxqn.minimize(fun, jnp.eye(2), manifold=jaxqn.manifolds.SPD(2))
+    >>> print(jnp.allclose(result.x, S, atol=1e-4))
+    True
     """
 
     n: int
@@ -259,7 +259,7 @@ class SPD(Manifold):
     parallel: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        _check_sizes(self, n=self.n)
+        _check_sizes(n=self.n)
 
     @property
     def shape(self) -> tuple[int, ...]:

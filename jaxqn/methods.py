@@ -4,6 +4,7 @@ import dataclasses
 import numbers
 from typing import Any, ClassVar
 
+from jaxqn.checks import check_choice, check_count
 from jaxqn.curvature import formulas, safeguards
 from jaxqn.curvature.base import Curvature
 from jaxqn.curvature.dense import Dense
@@ -47,7 +48,7 @@ class Method:
 
     def __post_init__(self) -> None:
         check_search(self.search)
-        _check_choice("safeguard", self.safeguard, (None, *safeguards.NAMES))
+        check_choice("safeguard", self.safeguard, (None, *safeguards.NAMES))
         check_h0(self.h0)
         if self.search.steers and not isinstance(self.curvature(None, 1), Direct):
             raise self.refusal(
@@ -87,7 +88,7 @@ class BFGS(Method):
         if self.form is None:
             steers = isinstance(self.search, Search) and self.search.steers
             object.__setattr__(self, "form", "direct" if steers else "inverse")
-        _check_choice("form", self.form, ("inverse", "direct"))
+        check_choice("form", self.form, ("inverse", "direct"))
         super().__post_init__()
 
     def curvature(self, h0: Any, size: int) -> Curvature:
@@ -232,7 +233,7 @@ class LBFGS(Method):
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory, least=1)
-        _check_choice("form", self.form, (None, "two-loop", "compact"))
+        check_choice("form", self.form, (None, "two-loop", "compact"))
         super().__post_init__()
 
     def curvature(self, h0: Any, size: int) -> Curvature:
@@ -338,13 +339,3 @@ def resolve(method: Method | str | None, size: int) -> Method:
 
 def _letters(name: str) -> str:
     return "".join(filter(str.isalnum, name.lower()))
-
-
-def _check_choice(name: str, value: Any, choices: tuple) -> None:
-    if value not in choices:
-        raise ValueError(f"`{name}` must be one of {choices}, but it is {value!r}.")
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"`{name}` must be a whole number from {least} up, but it is {value!r}.")

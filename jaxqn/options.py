@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn import loop, methods, problem
+from jaxqn.checks import check_choice, check_count
 from jaxqn.curvature.base import Curvature
 from jaxqn.curvature.dense import Dense
 from jaxqn.curvature.direct import Direct
@@ -68,7 +69,7 @@ def build(
     if not (callback is None or callable(callback)):
         raise TypeError(f"`callback` must be a function, but it is {callback!r:.60}.")
     if lanes is not None:
-        methods.check_count("lanes", lanes, least=1)
+        check_count("lanes", lanes, least=1)
     earlier = _earlier_state(warm_start, layout)
     chosen = methods.resolve(method, layout.size)
     space = _space(layout, chosen, lower, upper, manifold)
@@ -99,7 +100,7 @@ def build(
         history_of_x=history == "x",
         callback=callback,
         lanes=lanes,
-        warm=earlier is not None,
+        cold=np.bool(earlier is None and not curvature.seeded),  # type: ignore[arg-type]
     )
     return solver, None if earlier is None else _inherit(earlier, solver)
 
@@ -193,8 +194,7 @@ def _check_scalar(name: str, value: Any, least: int) -> None:
 
 
 def _history_length(history: Any, maxiter: Any, layout: Layout) -> int:
-    if history not in (False, None, True, "x"):
-        raise ValueError(f"`history` must be False, True or 'x', but it is {history!r:.60}.")
+    check_choice("history", history, (False, True, "x", None))
     if not history:
         return 0
     if is_traced(maxiter):

@@ -35,7 +35,7 @@ def objective(
         )
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     args = args if isinstance(args, tuple) else (args,)
-    return trace(_value_and_gradient, x, layout, fun, args, jac or None, bool(has_aux))
+    return trace(value_and_gradient, x, layout, fun, args, jac or None, bool(has_aux))
 
 
 def evaluate(objective: Traced, x: Array) -> Point:
@@ -53,7 +53,7 @@ def precision(objective: Traced, layout: Layout) -> float:
     return max(layout.eps, float(jnp.finfo(objective.program.outputs[0].dtype).eps))
 
 
-def _value_and_gradient(
+def value_and_gradient(
     vector: Array,
     layout: Layout,
     fun: Callable[..., Any],

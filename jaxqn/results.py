@@ -136,7 +136,10 @@ class Result:
         return report.message(self.status)
 
     def __repr__(self) -> str:
-        return report.summary(self)
+        return report.text(self)
+
+    def _repr_html_(self) -> str:
+        return report.table(self)
 
 
 def assemble(solver: loop.Solver, run: loop.Run) -> Result:

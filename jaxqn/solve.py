@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,7 +15,7 @@ from jaxqn.methods import Method
 from jaxqn.problem import Jacobian
 from jaxqn.results import Result, State, assemble
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, is_traced
+from jaxqn.trees import PyTree, is_staging, is_traced
 
 
 def minimize(
@@ -35,6 +34,7 @@ def minimize(
     has_aux: bool = False,
     history: bool | str = False,
     callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
     warm_start: Result | State | None = None,
     lanes: int | None = None,
 ) -> Result:
@@ -63,6 +63,7 @@ def minimize(
             records the iterates too.
         callback: Called with an `Iterate` after each iteration. It stops the run by returning
             True or raising `StopIteration`.
+        progress: Show a progress bar. Ctrl-C then returns the best point so far. Not under `jit`.
         warm_start: An earlier result, whose curvature this run starts with.
         lanes: Under `vmap`, how many problems advance at once. None suits the device.
 
@@ -91,9 +92,14 @@ def minimize(
         warm_start=warm_start,
         lanes=lanes,
     )
-    # A fresh array is a tracer exactly when an enclosing `jit` or `scan` is being traced.
-    if callback is not None and not is_traced((objective, solver, x0, curvature, jnp.zeros(()))):
-        return watched.solve(objective, solver, x0, curvature)
+    if callback is not None or progress:
+        if not (is_traced((objective, solver, x0, curvature)) or is_staging()):
+            return watched.solve(objective, solver, x0, curvature, progress)
+        if progress:
+            raise ValueError(
+                "`progress` needs Python between iterations, so it cannot go under `jit`, `vmap` "
+                "or `grad`. Use `callback` there, or `minimize_batch` for a batch."
+            )
     return objective.jit(_minimize)(solver, x0, curvature)
 
 

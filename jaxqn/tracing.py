@@ -26,7 +26,7 @@ _ARRAYS = (jax.Array, np.ndarray, np.number)
 
 
 class Program:
-    """A traced function of one vector, and whatever has been compiled around it."""
+    """A traced function of `x`, and whatever has been compiled around it."""
 
     def __init__(self, closed_jaxpr: Any, outputs: PyTree) -> None:
         self.jaxpr = closed_jaxpr.jaxpr
@@ -38,18 +38,24 @@ class Program:
 
 @node
 class Traced:
-    """A program with its data: a function of one vector that is also a pytree."""
+    """A program with its data: a function of `x` that is also a pytree."""
 
     program: Program = static()
     constants: list[Any]
     arguments: list[Any]
 
-    def __call__(self, x: Array) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)
+    def __call__(self, x: PyTree) -> PyTree:
+        inputs = *jax.tree.leaves(x), *self.arguments
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), outputs)
 
-    def jit(self, function: Callable[..., Any], *options: Hashable) -> Callable[..., Any]:
-        """`function(self, *options, ...)` compiled, in a cache that dies with the program."""
+    def jit(
+        self, function: Callable[..., Any], *options: Hashable, donate: bool = False
+    ) -> Callable[..., Any]:
+        """`function(self, *options, ...)` compiled, in a cache that dies with the program.
+
+        With `donate`, the first of the remaining arguments gives up its memory to the outputs.
+        """
         program = self.program
         compiled = {} if program.compiled is None else program.compiled
         if (function, options) not in compiled:
@@ -58,7 +64,7 @@ class Traced:
                 return function(Traced(program, constants, arguments), *options, *operands)
 
             call.__name__ = function.__name__
-            compiled[function, options] = jax.jit(call)
+            compiled[function, options] = jax.jit(call, donate_argnums=2 if donate else ())
         return functools.partial(compiled[function, options], self.constants, self.arguments)
 
 
@@ -67,8 +73,11 @@ _programs = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def trace(function: Callable[..., Any], x: jax.ShapeDtypeStruct, *inputs: PyTree) -> Traced:
-    """Trace `function(x, *inputs)`. Arrays and floats in `inputs` are data; the rest is fixed."""
+def trace(function: Callable[..., Any], x: PyTree, *inputs: PyTree) -> Traced:
+    """Trace `function(x, *inputs)` for the shapes in `x`.
+
+    Arrays and floats in `inputs` are data; the rest is fixed.
+    """
     leaves, structure = jax.tree.flatten(inputs)
     leaves = [_as_array(leaf) for leaf in leaves]
     arguments = [leaf for leaf in leaves if _is_data(leaf)]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 PyTree = Any
@@ -73,6 +74,11 @@ def nbytes(tree: PyTree) -> int:
 def is_traced(tree: PyTree) -> bool:
     """Whether some leaf's value is unknown until the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or `scan` is being traced: then even a new array is a tracer."""
+    return is_traced(lax.add(np.int32(0), np.int32(0)))
 
 
 def once(tree: T) -> T:

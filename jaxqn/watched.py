@@ -1,11 +1,19 @@
-"""A solve that returns to Python between iterations, for callbacks outside `jit`.
+"""A solve that returns to Python between iterations, for a callback or a progress bar.
 
 Here a callback's exceptions reach the caller as they are, and a new callback compiles nothing.
 """
 
+import contextlib
 import dataclasses
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,18 +22,59 @@ from jaxqn.results import Result, assemble
 from jaxqn.tracing import Traced
 from jaxqn.trees import PyTree
 
+_SECONDS_BETWEEN_UPDATES = 0.15
 
-def solve(objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any) -> Result:
+
+def solve(
+    objective: Traced, solver: loop.Solver, x0: PyTree, curvature: Any, progress: bool
+) -> Result:
     callback, solver = solver.callback, dataclasses.replace(solver, callback=None)
-    assert callback is not None
-    (solver, run), nit = objective.jit(start)(solver, x0, curvature), 0
-    advance = objective.jit(_advance)
-    while run.running:
-        run, now = advance(solver, run, np.int32(nit + 1))
-        moved, nit = int(now.nit) > nit, int(now.nit)
-        if moved and callbacks.ask(callback, now):
-            break
-    return objective.jit(_finish)(solver, run)
+    objective = jax.device_put(objective)
+    solver, run = objective.jit(start)(solver, x0, curvature)
+    advance = objective.jit(_advance, callback is not None, donate=True)
+    nit, stride, stop = 0, 1, False
+    with bar(unit="it", disable=not progress) as meter, _interrupts(progress) as interrupted:
+        while run.running and not (stop or interrupted):
+            began = time.perf_counter()
+            run, now = advance(run, solver, np.int32(min(nit + stride, 2**31 - 1)))
+            made, nit = int(now.nit) - nit, int(now.nit)
+            if progress:
+                figures = f"value={float(now.fun):.6g}, gradient={float(now.gradient_norm):.1e}"
+                meter.set_postfix_str(figures, refresh=False)
+                meter.update(made)
+            if callback is None:
+                pace = _SECONDS_BETWEEN_UPDATES / (time.perf_counter() - began)
+                stride = max(1, int(stride * min(pace, 10)))
+            elif made:
+                stop = callbacks.ask(callback, now)
+    return objective.jit(_finish)(run, solver)
+
+
+def bar(**options: Any) -> Any:
+    """A tqdm bar for the terminal or the notebook."""
+    with warnings.catch_warnings(action="ignore"):  # without ipywidgets it falls back to text
+        from tqdm.auto import tqdm
+    return tqdm(**options)
+
+
+@contextlib.contextmanager
+def _interrupts(defer: bool) -> Iterator[list[bool]]:
+    """Note the first Ctrl-C in a list, so that the run can end between two iterations."""
+    seen: list[bool] = []
+    previous = signal.getsignal(signal.SIGINT)
+    if not (defer and callable(previous) and threading.current_thread() is threading.main_thread()):
+        yield seen
+        return
+
+    def note(*_: Any) -> None:
+        seen.append(True)
+        signal.signal(signal.SIGINT, previous)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield seen
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def start(
@@ -33,15 +82,17 @@ def start(
 ) -> tuple[loop.Solver, loop.Run]:
     x = solver.layout.flatten(x0)
     solver = loop.seeded(objective, solver, x)
-    return solver, loop.start(solver, x, objective.program.outputs[2], curvature)
+    run = loop.start(solver, x, objective.program.outputs[2], curvature)
+    return solver, jax.tree.map(jnp.copy, run)  # its buffers get reused, so none may be the user's
 
 
 def _advance(
-    objective: Traced, solver: loop.Solver, run: loop.Run, until: Array
+    objective: Traced, in_full: bool, run: loop.Run, solver: loop.Solver, until: Array
 ) -> tuple[loop.Run, callbacks.Iterate]:
     run = loop.advance(objective, solver, run, until)
-    return run, loop.iterate(solver, run)
+    now = loop.iterate(solver, run)
+    return run, now if in_full else now._replace(x=None, jac=None, aux=None)
 
 
-def _finish(objective: Traced, solver: loop.Solver, run: loop.Run) -> Result:
+def _finish(objective: Traced, run: loop.Run, solver: loop.Solver) -> Result:
     return assemble(solver, loop.finish(loop.stop_if(True, run)))

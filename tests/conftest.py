@@ -1,9 +1,11 @@
 import jax
+import matplotlib
 import pytest
 
 from bench import reference
 
 jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
 
 
 @pytest.fixture

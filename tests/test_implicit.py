@@ -48,7 +48,8 @@ def test_a_linear_system_with_aux(n):
 
 
 def test_complex_pytrees_in_float32(float32):
-    fun = lambda x, c: jnp.abs(x["z"] - c**2) ** 2 + (x["r"] - x["z"].real) ** 2
+    square = lambda z: z.real**2 + z.imag**2
+    fun = lambda x, c: square(x["z"] - c**2) + (x["r"] - x["z"].real) ** 2
     solved = lambda c: jaxqn.minimize(fun, {"z": 0j, "r": 0.0}, (c,)).x["r"]
     assert_allclose(jax.grad(solved)(1 + 2j), jax.grad(lambda c: (c**2).real)(1 + 2j), rtol=1e-4)
 

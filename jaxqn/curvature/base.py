@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxqn.problem import Point
 from jaxqn.trees import node
 
 
@@ -38,6 +39,7 @@ class Aim(NamedTuple):
     free: Array | None  # which variables may move
     radius: Array | None  # of the trust region, if there is one
     hessian: Callable[[], Array]
+    point: Point
 
 
 @node
@@ -67,4 +69,8 @@ class Curvature:
 
     def expect(self, state: Any, s: Array) -> tuple[Array, Array] | None:
         """B s and the length of s in a trust region, if B itself is stored."""
+        return None
+
+    def vouches(self, state: Any, point: Point, direction: Array, slope: Array, eps: float) -> Any:
+        """Whether a step this small proves convergence. An estimate cannot tell, and gives None."""
         return None

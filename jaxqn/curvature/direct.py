@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxqn.curvature import dense, model
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula
-from jaxqn.linalg import diagonal_matrix, matvec, norm
+from jaxqn.linalg import diagonal_matrix, matvec, norm, solve_definite
 from jaxqn.trees import node, select, static
 
 
@@ -55,7 +55,7 @@ class Direct(Curvature):
         if aim.radius is not None:
             return state, -model.trust_region_step(B, aim.gradient, scale, aim.radius)
         if self.formula is not None and self.formula.definite:
-            return state, model.solve_definite(B, aim.gradient)
+            return state, solve_definite(B, aim.gradient[:, None])[0][:, 0]
         return state, model.solve(B, aim.gradient, positive=self.descend)
 
     def apply(self, state: Hessian, vector: Array) -> Array:

@@ -24,6 +24,10 @@ class Ring(NamedTuple):
     pairs: Array  # how many were stored since the last restart
     start: Start
 
+    def restarted(self, restart: Restart) -> "Ring":
+        pairs = jnp.where(restart.now, 0, self.pairs)
+        return self._replace(pairs=pairs, start=self.start.restarted(restart))
+
 
 class Products(NamedTuple):
     """The small matrices of the compact form, indexed by slot, and zero for empty slots."""
@@ -49,22 +53,21 @@ class Limited(Curvature):
         return lax.rem(pairs, jnp.int32(self.memory))
 
     def store(
-        self, ring: Ring, pair: Pair, restart: Restart, precondition: bool
+        self, ring: Ring, s: Array, y: Array, sy: Array, taken: Array, precondition: bool = False
     ) -> tuple[Ring, Array, Array]:
         """Return the new ring, whether the pair went in, and its y.H0 y / s.y."""
-        yz = dot(pair.y, ring.start.shape(self.h0, pair.y)) / pair.sy
-        learn = once(pair.taken & (yz > 0) & jnp.isfinite(yz))
-        factor = lax.rsqrt(pair.sy)
+        yz = dot(y, ring.start.shape(self.h0, y)) / sy
+        learn = once(taken & (yz > 0) & jnp.isfinite(yz))
+        factor = lax.rsqrt(sy)
 
         def rows() -> tuple[Array, Array]:
-            s, y = factor * pair.s, factor * pair.y
-            y = ring.start.shape(self.h0, y) if precondition else y
-            return s.astype(ring.steps.dtype), y.astype(ring.steps.dtype)
+            change = ring.start.shape(self.h0, factor * y) if precondition else factor * y
+            return (factor * s).astype(ring.steps.dtype), change.astype(ring.steps.dtype)
 
         stored = Ring(
             *put_if(learn, (ring.steps, ring.changes), self.slot(ring.pairs), rows),
-            pairs=jnp.where(restart.now, 0, ring.pairs + learn.astype(jnp.int32)),
-            start=ring.start.rescaled(learn, 1 / yz).restarted(restart),
+            pairs=ring.pairs + learn.astype(jnp.int32),
+            start=ring.start.rescaled(learn, 1 / yz),
         )
         return stored, learn, yz
 
@@ -77,7 +80,7 @@ class TwoLoop(Limited):
         return self.ring(x)
 
     def advance(self, state: Ring, pair: Pair, restart: Restart, aim: Aim) -> tuple[Ring, Array]:
-        ring, *_ = self.store(state, pair, restart, precondition=False)
+        ring = self.store(state, pair.s, pair.y, pair.sy, pair.taken)[0].restarted(restart)
         return ring, self.apply(ring, aim.gradient)
 
     def apply(self, state: Ring, vector: Array) -> Array:
@@ -109,7 +112,10 @@ class Compact(Limited):
         self, state: tuple[Ring, Products], pair: Pair, restart: Restart, aim: Aim
     ) -> tuple[tuple[Ring, Products], Array]:
         (old_ring, old), gradient = state, aim.gradient
-        ring, learn, yz = self.store(old_ring, pair, restart, precondition=True)
+        ring, learn, yz = self.store(
+            old_ring, pair.s, pair.y, pair.sy, pair.taken, precondition=True
+        )
+        ring = ring.restarted(restart)
         projections = _project(ring, gradient)
         if pair.old_image is None:
             along_y = _project(ring, pair.y)

@@ -2,16 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxqn.linalg import dot, matmul, matvec, norm, outer, vecmat
 
 # Newton's iteration on the secular equation converges fast, and monotonically from our start.
 _SECULAR_STEPS = 8
-
-
-def solve_definite(B: Array, vector: Array) -> Array:
-    return cho_solve((jnp.linalg.cholesky(B), True), vector)
 
 
 def solve(B: Array, vector: Array, positive: bool) -> Array:

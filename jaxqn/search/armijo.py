@@ -26,6 +26,7 @@ class Armijo(BracketingSearch):
     safeguard: ClassVar[str] = "damp"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_constants(self, c1=self.c1)
 
     def decreases(self, trial: Trial) -> Array:

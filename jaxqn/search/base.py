@@ -49,6 +49,12 @@ class Trial(NamedTuple):
             credible=(change <= 0) | (secant.slope >= 0.9 * initial_slope),
         )
 
+    def share_of_promise(self) -> Array:
+        """How much of the decrease that the model promised has come true."""
+        assert self.model is not None
+        promise = self.model[0]
+        return jnp.where((promise < 0) & self.credible, self.change / promise, 0)
+
     def decreases(self, c1: float) -> Array:
         """Armijo's condition of sufficient decrease."""
         return self.change <= c1 * jnp.minimum(self.forecast, 0)

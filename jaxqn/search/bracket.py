@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxqn.checks import check_count
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
 from jaxqn.trees import once, select
 
@@ -26,7 +27,12 @@ class Bracket(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BracketingSearch(Search):
+    max_trials: int = dataclasses.field(default=MAX_TRIALS, kw_only=True, repr=False)
+
     margin: ClassVar[float] = 0.1  # the least share by which a trial narrows the bracket
+
+    def __post_init__(self) -> None:
+        check_count("max_trials", self.max_trials, least=1)
 
     def decreases(self, trial: Trial) -> Array:
         """Whether the value has fallen enough for the length of the step."""
@@ -53,7 +59,7 @@ class BracketingSearch(Search):
             slope=jnp.where(state.trials == 0, trial.initial_slope, state.low.slope)
         )
         lower = self.decreases(trial) & (trial.change <= before.change + trial.noise)
-        settling = state.trials >= MAX_TRIALS
+        settling = state.trials >= self.max_trials
         accepted = once(lower & (self.flattens(trial) | settling))
 
         short = once(lower & (trial.slope < 0))
@@ -67,10 +73,10 @@ class BracketingSearch(Search):
         step = jnp.where(jnp.isinf(width), extrapolate(before, here), inside)
 
         # Out of trials or of digits: go back to the lowest point, if it is a real gain.
-        exhausted = (state.trials + 1 >= MAX_TRIALS) | (width <= trial.resolution)
+        exhausted = (state.trials + 1 >= self.max_trials) | (width <= trial.resolution)
         gained = (low.change < -trial.noise) | (low.slope > 0.9 * trial.initial_slope)
         failed = ~accepted & (settling | (exhausted & ~gained))
-        trials = jnp.where(exhausted, MAX_TRIALS, state.trials + 1)
+        trials = jnp.where(exhausted, self.max_trials, state.trials + 1)
         return Bracket(jnp.where(exhausted, low.step, step), low, high, trials), accepted, failed
 
 

@@ -43,8 +43,7 @@ class TrustRegion(Search):
 
     def judge(self, state: Region, trial: Trial) -> tuple[Region, Array, Array]:
         assert trial.model is not None
-        promise, length = trial.model
-        share = jnp.where((promise < 0) & trial.credible, trial.change / promise, 0)
+        share, length = trial.share_of_promise(), trial.model[1]
         accepted = share >= self.eta
         radius = jnp.where(jnp.isinf(state.radius), length, state.radius)
         grown = jnp.where(share > 0.75, jnp.maximum(radius, 2 * length), radius)

@@ -23,6 +23,7 @@ class StrongWolfe(BracketingSearch):
     c2: float = 0.9
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_constants(self, c1=self.c1, c2=self.c2)
 
     def decreases(self, trial: Trial) -> Array:

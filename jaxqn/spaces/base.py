@@ -67,6 +67,10 @@ class Space:
         """The part of a direction that can be followed."""
         return direction
 
+    def longest_step(self, direction: Array) -> Array | None:
+        """The largest multiple of a direction that is worth trying first, if there is one."""
+        return None
+
     def move(self, point: Point, direction: Array, step: Array) -> Array:
         return point.x + step * direction
 

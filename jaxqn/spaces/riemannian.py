@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.layout import Layout
-from jaxqn.linalg import dot
+from jaxqn.linalg import dot, max_norm
 from jaxqn.manifolds import Euclidean, Manifold
 from jaxqn.problem import Point
 from jaxqn.spaces.base import Ray, Secant, Space
@@ -63,6 +63,11 @@ class Riemannian(Space):
 
     def confine(self, point: Point, direction: Array) -> Array:
         return self.tangential(point.x, direction)
+
+    def longest_step(self, direction: Array) -> Array:
+        # Further on, a retraction wraps round a compact manifold or leaves working precision.
+        curved = lambda m, w: jnp.zeros_like(w) if isinstance(m, Euclidean) else w
+        return np.pi / max_norm(self._each(curved, direction))
 
     def move(self, point: Point, direction: Array, step: Array) -> Array:
         return self._retract(point.x, step * direction)
@@ -119,7 +124,7 @@ def product(layout: Layout, manifold: PyTree) -> Riemannian:
         is_flat = factor is None or type(factor) is Euclidean
         if dtype.kind == "c" and not is_flat:
             raise ValueError(f"`manifold` {factor} has real points, but `{name}` is complex.")
-        factors.append(Euclidean(size) if is_flat else factor)
+        factors.append(Euclidean(size) if factor is None or is_flat else factor)
     return Riemannian(tuple(factors), layout)
 
 

@@ -1,0 +1,58 @@
+"""SciPy's own tests of `minimize`, with BFGS and L-BFGS-B routed to our drop-in.
+
+This module is also the pytest plugin that does the routing. Only tests that reach the drop-in
+are counted.
+"""
+
+import functools
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import scipy.optimize
+
+import jaxqn
+
+_reached: set[str] = set()
+_outcomes: dict[str, str] = {}
+_current = [""]
+
+
+def pytest_configure() -> None:
+    original = scipy.optimize.minimize
+
+    @functools.wraps(original)
+    def routed(
+        fun: Any, x0: Any, args: Any = (), method: Any = None, *rest: Any, **named: Any
+    ) -> Any:
+        default = method is None and not named.get("constraints")
+        if not (default or str(method).lower() in ("bfgs", "l-bfgs-b")):
+            return original(fun, x0, args, method, *rest, **named)
+        _reached.add(_current[0])
+        return jaxqn.scipy.minimize(fun, x0, args, method, *rest, **named)
+
+    scipy.optimize.minimize = routed
+
+
+def pytest_runtest_logstart(nodeid: str) -> None:
+    _current[0] = nodeid
+
+
+def pytest_runtest_logreport(report: Any) -> None:
+    if report.when == "call" and report.nodeid in _reached:
+        _outcomes[report.nodeid.split("::", 1)[1]] = report.outcome
+
+
+def pytest_unconfigure() -> None:
+    failed = [name for name, outcome in _outcomes.items() if outcome == "failed"]
+    passed = f"{len(_outcomes) - len(failed)} of {len(_outcomes)}"
+    print(f"\n### SciPy {scipy.__version__}'s tests\n\n{passed} pass. The rest:\n")
+    print("\n".join(f"- `{name}`" for name in failed))
+
+
+def run() -> None:
+    tests = Path(scipy.optimize.__file__).parent / "tests"
+    files = [str(tests / name) for name in ("test_optimize.py", "test_lbfgsb_hessinv.py")]
+    quiet = ["-p", "no:terminal", "-p", "no:cacheprovider", "-c", "/dev/null"]
+    subprocess.run([sys.executable, "-m", "pytest", "-p", __name__, *quiet, *files], check=False)

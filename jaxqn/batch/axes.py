@@ -1,0 +1,96 @@
+"""Which arguments of `minimize_batch` differ between problems, and along which axis."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqn.results import Result, State
+from jaxqn.trees import PyTree
+
+
+class Split(NamedTuple):
+    """A call's `(x0, args, options)`, taken apart."""
+
+    rows: list[Any]  # the leaves that differ, each with its batch axis first
+    template: PyTree  # everything else, with a `Slot` where each of those belongs
+    size: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    position: int
+
+
+def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Split:
+    x0_axes, args_axes, option_axes = _entries(in_axes)
+    if unknown := set(option_axes) - set(options):
+        raise ValueError(f"`in_axes` names options that are not given: {sorted(unknown)}.")
+    earlier = options.get("warm_start")
+    if isinstance(earlier, Result | State) and np.ndim(earlier.nit):
+        option_axes = {"warm_start": 0, **option_axes}
+    rows, sizes = [], {}
+
+    def mark(name: str, tree: PyTree, axes: Any) -> PyTree:
+        try:
+            spread = jax.tree.broadcast(axes, tree, is_leaf=lambda axis: axis is None)
+        except ValueError:
+            raise ValueError(
+                f"`in_axes` has {axes!r} for `{name}`, which does not fit it."
+            ) from None
+
+        def one(path: Any, leaf: Any, axis: int | None) -> Any:
+            if axis is None or not hasattr(leaf, "shape"):
+                return leaf
+            label = name + jax.tree_util.keystr(path)
+            if not isinstance(axis, int) or not -len(leaf.shape) <= axis < len(leaf.shape):
+                raise ValueError(
+                    f"`in_axes` has {axis!r} for `{label}` of shape {leaf.shape}. Use None for "
+                    "what all problems share."
+                )
+            leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+            sizes[label] = leaf.shape[axis]
+            order = [axis % leaf.ndim, *(k for k in range(leaf.ndim) if k != axis % leaf.ndim)]
+            rows.append(leaf.transpose(order) if axis else leaf)
+            return Slot(len(rows) - 1)
+
+        return jax.tree.map_with_path(one, tree, spread)
+
+    template = (
+        mark("x0", x0, x0_axes),
+        mark("args", args, tuple(args_axes) if isinstance(args_axes, list) else args_axes),
+        {name: mark(name, value, option_axes.get(name)) for name, value in options.items()},
+    )
+    if not sizes:
+        raise ValueError("`in_axes` maps no array, so there is no batch. Use `minimize`.")
+    if len(set(sizes.values())) > 1:
+        listed = ", ".join(f"`{label}` has {size}" for label, size in list(sizes.items())[:12])
+        raise ValueError(
+            f"The batch axes differ in length: {listed}. Use None in `in_axes` for what all "
+            "problems share."
+        )
+    return Split(rows, template, len(rows[0]))
+
+
+def merge(template: PyTree, row: Any) -> PyTree:
+    """One problem's `(x0, args, options)`."""
+    fill = lambda leaf: row[leaf.position] if isinstance(leaf, Slot) else leaf
+    return jax.tree.map(fill, template)
+
+
+def is_mapped(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Slot) for leaf in jax.tree.leaves(tree))
+
+
+def _entries(in_axes: Any) -> tuple[Any, Any, dict[str, Any]]:
+    if in_axes is None or isinstance(in_axes, int):
+        return in_axes, in_axes, {}
+    if isinstance(in_axes, tuple | list) and len(in_axes) in (2, 3):
+        x0_axes, args_axes, option_axes = (*in_axes, {})[:3]
+        if isinstance(option_axes, dict):
+            return x0_axes, args_axes, option_axes
+    raise ValueError(
+        "`in_axes` must be one axis for everything, or (axis of x0, axes of args), to which a "
+        f"dict like {{'lower': 0}} may be added, but it is {in_axes!r}."
+    )

@@ -1,0 +1,57 @@
+"""Spreading a batch over a mesh. Each device drains its own pool, and none talks to another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxqn.tracing import Traced
+from jaxqn.trees import PyTree
+
+
+def automatic(mesh: Mesh) -> Mesh:
+    """The same devices, with the compiler in charge of everything outside the pools."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but it is {mesh!r:.60}.")
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def spread(solve: Traced, mesh: Mesh, size: int, rows: tuple) -> PyTree:
+    """Solve the first `size` rows. `solve` is traced for one device's share."""
+    padding = -len(rows[0]) % mesh.size
+    widths = lambda leaf: [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)
+    rows = tuple(jnp.pad(leaf, widths(leaf), "edge") if padding else leaf for leaf in rows)
+    split = PartitionSpec(mesh.axis_names)
+    each: Callable = jax.shard_map(
+        Traced.__call__,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )
+    return jax.tree.map(lambda leaf: leaf[:size], each(solve, rows))
+
+
+def load(leaf: Any, mesh: Mesh) -> jax.Array:
+    """An array on the mesh. From the host, each process reads only its own devices' rows."""
+    if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+        layout = leaf.sharding
+        spec = layout.spec if isinstance(layout, NamedSharding) else PartitionSpec()
+        return jax.device_put(leaf, NamedSharding(mesh, spec))
+    length = len(leaf) + -len(leaf) % mesh.size
+
+    def read(index: Any) -> np.ndarray:
+        return np.asarray(padded_rows(leaf, *index[0].indices(length)[:2]))
+
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    return jax.make_array_from_callback((length, *leaf.shape[1:]), sharding, read)
+
+
+def padded_rows(leaf: Any, start: int, stop: int) -> Any:
+    """`leaf[start:stop]`, with the last row standing in for any past the end."""
+    if stop <= len(leaf):
+        return leaf[start:stop]
+    return leaf[np.minimum(np.arange(start, stop), len(leaf) - 1)]

@@ -1,0 +1,133 @@
+"""`minimize_batch`: check the call, trace one chunk, and hand it to the cores or the devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxqn import methods, problem, trees
+from jaxqn import options as solve_options
+from jaxqn.batch import axes, devices, stream
+from jaxqn.checks import check_count
+from jaxqn.layout import Layout
+from jaxqn.results import Result
+from jaxqn.solve import minimize
+from jaxqn.tracing import Traced, trace
+from jaxqn.trees import PyTree
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    in_axes: Any = 0,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    *,
+    chunk_size: int | None = None,
+    **options: Any,
+) -> Result:
+    """Solve many problems: `jax.vmap` of `minimize`, on every core or device, in bounded memory.
+
+    Inputs may be larger than the device, or than memory if they are memory-mapped. Ctrl-C returns
+    the finished results, and the rest with the status NOT_RUN. Inside `jit` or `grad` the batch
+    is one compiled program, which on the CPU uses one core for each device of `mesh`.
+
+    Args:
+        in_axes: The batch axis of every array, or `(axis of x0, axes of args)` with None for
+            what is shared. A third entry like `{"lower": 0}` maps options too. A batched
+            `warm_start` is mapped by itself.
+        mesh: Devices to spread over, which may belong to several processes.
+        progress: Show a progress bar.
+        chunk_size: How many problems to load at a time. None suits the device.
+        **options: Those of `minimize`.
+
+    >>> centres = jnp.arange(5.0)
+    >>> result = jaxqn.minimize_batch(lambda x, c: jnp.cosh(x - c), 0.0, (centres,), (None, 0))
+    >>> print(result.success.all(), result.x.round(3))
+    True [0. 1. 2. 3. 4.]
+    """
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size, least=1)
+    args = args if isinstance(args, tuple) else (args,)
+    rows, template, size = axes.split(x0, args, _limits_as_data(options), in_axes)
+    staged, row_bytes = _inspect(fun, template, rows)
+    mesh = None if mesh is None else devices.automatic(mesh)
+    if staged and (progress or chunk_size):
+        raise ValueError("`progress` and `chunk_size` need Python: use them outside `jit`.")
+
+    on_cpu = jax.default_backend() == "cpu"
+    workers = stream.cores() if on_cpu and mesh is None else 1
+    chunk = size
+    if size and not staged and not (mesh is not None and mesh.is_multi_process):
+        chunk = chunk_size or stream.chunk_size(
+            size, row_bytes, workers, on_cpu and mesh is None, progress
+        )
+    elif chunk_size:
+        raise ValueError(
+            "`chunk_size` cannot go with an empty batch or a mesh of several processes."
+        )
+    chunk = min(chunk, size)
+    share = math.ceil(chunk / (1 if mesh is None else mesh.size))
+    solve = trace(_solve_rows, tuple(_rows_like(leaf, share) for leaf in rows), fun, template)
+    if not staged and mesh is None:
+        solve = jax.device_put(solve)  # shared data goes to the device once
+
+    def solve_chunk(start: int) -> Result:
+        pieces = (
+            rows
+            if chunk == size
+            else [devices.padded_rows(leaf, start, start + chunk) for leaf in rows]
+        )
+        if mesh is None or not size:
+            return solve.jit(Traced.__call__)(tuple(pieces))
+        pieces = pieces if staged else [devices.load(leaf, mesh) for leaf in pieces]
+        return solve.jit(devices.spread, mesh, chunk)(tuple(pieces))
+
+    if chunk == size and not (progress and size and jax.process_count() == 1):
+        return solve_chunk(0)
+    if on_cpu:
+        rows = [np.asarray(leaf) for leaf in rows]  # views, whose slices cost nothing
+    return stream.run(solve_chunk, solve.program.outputs, size, chunk, workers, progress)
+
+
+def _solve_rows(rows: tuple, fun: Callable[..., Any], template: PyTree) -> Result:
+    def solve(row: tuple) -> Result:
+        x0, args, options = axes.merge(template, row)
+        return minimize(fun, x0, args, **options)
+
+    return jax.vmap(solve)(rows)
+
+
+def _rows_like(leaf: Any, count: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(
+        (count, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype, True)
+    )
+
+
+def _limits_as_data(options: dict[str, Any]) -> dict[str, Any]:
+    """Whole numbers are fixed in a program, and a new limit should compile nothing."""
+    names = ("maxfun",) if options.get("history") else ("maxiter", "maxfun")
+    return {k: float(v) if k in names and type(v) is int else v for k, v in options.items()}
+
+
+def _inspect(fun: Callable[..., Any], template: PyTree, rows: list[Any]) -> tuple[bool, int]:
+    """Check what all problems share. Return whether the call is traced, and a problem's bytes."""
+    blank = [np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[1:]) for leaf in rows]
+    x0, args, _ = axes.merge(template, blank)
+    shared = {name: value for name, value in template[2].items() if not axes.is_mapped(value)}
+    layout = Layout.of(x0)
+    objective = problem.objective(
+        fun, layout, args, shared.pop("jac", None), shared.pop("has_aux", False)
+    )
+    solver, _ = solve_options.build(layout, layout.eps, **shared)
+    staged = trees.is_traced((objective, solver, template, rows)) or trees.is_staging()
+    method = methods.resolve(shared.get("method"), layout.size)
+    vectors = layout.size if method.dense else 2 * getattr(method, "memory", 1)
+    entries = (vectors + 4) * layout.size + solver.history_length * (
+        4 + layout.size * solver.history_of_x
+    )
+    return staged, trees.nbytes(blank) + entries * layout.dtype.itemsize

@@ -1,0 +1,74 @@
+"""Feeding a batch to compiled code in chunks: from several threads, in bounded memory."""
+
+import concurrent.futures
+import itertools
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn import watched
+from jaxqn.results import Result
+from jaxqn.status import Status
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def chunk_size(size: int, row_bytes: int, workers: int, on_cpu: bool, progress: bool) -> int:
+    """Equal chunks: small enough to fit and to share out, large enough to keep a pool full."""
+    most = min(4096, 2**25 // row_bytes) if on_cpu else 2**29 // row_bytes
+    turns = 4 if progress or workers > 1 else 1
+    count = max(math.ceil(size / max(most, 1)), min(turns * workers, size // 8), workers)
+    return math.ceil(size / (count + -count % workers))
+
+
+def run(
+    solve: Callable[[int], Result], shapes: Result, size: int, chunk: int, workers: int, bar: bool
+) -> Result:
+    """`solve(start)` for every chunk, gathered on the host. An interrupt keeps what is finished."""
+    output = jax.tree.map(lambda leaf: _allocate((size, *leaf.shape[1:]), leaf.dtype), shapes)
+    columns, finished = jax.tree.leaves(output), np.zeros(size, bool)
+    fetch = lambda start: [np.asarray(leaf) for leaf in jax.tree.leaves(solve(start))]
+    starts, pending = iter(range(0, size, chunk)), {}
+    threads = concurrent.futures.ThreadPoolExecutor(workers)
+    try:
+        with watched.bar(total=size, unit="problem", disable=not bar) as meter:
+            while True:
+                for start in itertools.islice(starts, 2 * workers - len(pending)):
+                    pending[threads.submit(fetch, start)] = start
+                if not pending:
+                    break
+                # The timeout lets Python see an interrupt on every platform.
+                for future in concurrent.futures.wait(pending, 0.1, "FIRST_COMPLETED").done:
+                    start = pending.pop(future)
+                    count = min(chunk, size - start)
+                    for column, piece in zip(columns, future.result(), strict=True):
+                        column[start : start + count] = piece[:count]
+                    finished[start : start + count] = True
+                    meter.update(count)
+    except KeyboardInterrupt:
+        _mark_not_run(output, ~finished)
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+    # On the CPU this copies nothing. An accelerator may not have room for the whole result.
+    return jax.device_put(output, may_alias=True) if jax.default_backend() == "cpu" else output
+
+
+def _allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array, aligned so that JAX can take it over."""
+    count = math.prod(shape) * dtype.itemsize
+    memory = np.empty(count + 64, np.uint8)
+    offset = -memory.ctypes.data % 64
+    return memory[offset : offset + count].view(dtype).reshape(shape)
+
+
+def _mark_not_run(output: Any, rows: np.ndarray) -> None:
+    for column in jax.tree.leaves(output):
+        column[rows] = np.nan if jnp.issubdtype(column.dtype, jnp.inexact) else 0
+    output.status[rows] = output.state.run.status[rows] = Status.NOT_RUN

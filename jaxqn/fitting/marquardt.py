@@ -1,0 +1,99 @@
+"""Levenberg and Marquardt's method, as one more curvature and search of the one loop.
+
+The objective is a sum of squares r.r, and its aux is the Gauss-Newton matrix 2 J^T J.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxqn.curvature import model
+from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
+from jaxqn.curvature.direct import Direct
+from jaxqn.linalg import diagonal_matrix, matvec, outer, solve_definite
+from jaxqn.methods import Method
+from jaxqn.problem import Point
+from jaxqn.search.base import MAX_TRIALS, Search, Trial
+from jaxqn.trees import node, once
+
+
+class Normal(NamedTuple):
+    matrix: Array
+    stiffness: Array  # the diagonal that damps the step
+    undamped: Array  # the last step was all but that of Gauss and Newton
+
+
+@node
+class GaussNewton(Direct):
+    def init(self, x: Array) -> Any:
+        return Normal(jnp.eye(x.size, dtype=x.dtype), jnp.full_like(x, jnp.nan), jnp.bool(False))
+
+    def advance(self, state: Any, pair: Pair, restart: Restart, aim: Aim) -> tuple[Any, Array]:
+        assert aim.radius is not None
+        B = jnp.where(restart.now, diagonal_matrix(1 / restart.diagonal()), aim.point.aux)
+        # Remembering past stiffness keeps a parameter from escaping where the model goes flat.
+        # At the start there is no past, and the size of each parameter stands in for it.
+        x = aim.point.x
+        relative = jnp.where(x == 0, 0, aim.point.value / x / x)
+        past = jnp.where(jnp.isnan(state.stiffness), relative, state.stiffness)
+        stiffness = jnp.maximum(jnp.where(aim.new, 0.5, 1) * past, aim.point.aux.diagonal())
+        damping = aim.radius * jnp.where(restart.now, B.diagonal(), stiffness)
+        diagonal = B.diagonal() + damping
+        scale = once(jnp.where(diagonal > 0, diagonal, 1) ** -0.5)
+        coupled = ~jnp.eye(len(B), dtype=bool)
+        if aim.free is not None:
+            coupled &= aim.free[:, None] & aim.free
+        A = jnp.where(coupled, B * outer(scale, scale), jnp.eye(len(B), dtype=B.dtype))
+        step, pivots = solve_definite(A, (scale * aim.gradient)[:, None])
+        undamped = ~restart.now & jnp.all(damping * scale**2 < 0.1 * jnp.min(pivots))
+        return Normal(B, stiffness, undamped), scale * step[:, 0]
+
+    def apply(self, state: Any, vector: Array) -> Array:
+        return model.solve(state.matrix, vector, positive=True)
+
+    def expect(self, state: Any, s: Array) -> tuple[Array, Array]:
+        return matvec(state.matrix, s), jnp.zeros((), s.dtype)
+
+    def vouches(self, state: Any, point: Point, direction: Array, slope: Array, eps: float) -> Any:
+        negligible = jnp.all(jnp.abs(direction) <= 8 * eps * jnp.abs(point.x))
+        return state.undamped & ((jnp.abs(slope) <= eps / 100 * point.value) | negligible)
+
+
+class Damping(NamedTuple):
+    step: Array  # always 1
+    weight: Array
+    rejections: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Damped(Search):
+    """Damp less after a step that did what the model promised, and more after one that did not."""
+
+    steers: ClassVar[bool] = True
+
+    def begin(self, dtype: DTypeLike) -> Damping:
+        return Damping(jnp.ones((), dtype), jnp.asarray(0.1, dtype), jnp.int32(0))
+
+    def radius(self, state: Damping) -> Array:
+        return state.weight
+
+    def judge(self, state: Damping, trial: Trial) -> tuple[Damping, Array, Array]:
+        share = trial.share_of_promise()
+        accepted = share > 1e-4
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        factor = jnp.where(accepted, jnp.maximum(0.1, 1 - (2 * share - 1) ** 3), 4 * rejections)
+        weight = jnp.maximum(factor * state.weight, jnp.finfo(share.dtype).eps)
+        return Damping(state.step, weight, rejections), accepted, rejections >= MAX_TRIALS
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Marquardt(Method):
+    search: Search = Damped()
+
+    guarded: ClassVar[bool] = False
+
+    def curvature(self, h0: Any, size: int) -> Curvature:
+        return GaussNewton(None, formula=None, descend=True)

@@ -1,0 +1,124 @@
+"""Error bars from the curvature of a log-likelihood: always the true one, never BFGS's estimate."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jaxqn import hessians, problem
+from jaxqn.curvature.model import unit_scale
+from jaxqn.layout import Layout
+from jaxqn.linalg import gram, outer, solve_definite
+from jaxqn.spaces import box
+from jaxqn.tracing import Traced
+from jaxqn.trees import PyTree, is_traced
+
+# A parameter that its gradient would move by this many standard errors is not at an optimum.
+_PRESSING = 0.03
+
+
+def covariance(
+    fun: Callable[..., Array], x: PyTree, args: Any = (), *, lower: Any = None, upper: Any = None
+) -> Array:
+    """The inverse Hessian of the negative log-likelihood `fun(x, *args)` at its minimum `x`.
+
+    Rows are in the order of `jax.tree.leaves(x)`, each leaf ravelled. A parameter that the data
+    do not determine has variance inf. One that is on `lower` or `upper`, or whose gradient shows
+    that it is not at an optimum, has NaN, and the others are then conditional on it.
+
+    >>> sample = jnp.array([1.0, 2.0, 3.0, 6.0])
+    >>> fun = lambda mean: jnp.sum((sample - mean) ** 2) / 2
+    >>> print(jaxqn.covariance(fun, 3.0).round(4))
+    [[0.25]]
+    """
+    layout = Layout.of(x, "x")
+    if layout.is_complex:
+        raise ValueError("`x` must be real. Split complex parameters into two real parts.")
+    objective = problem.objective(fun, layout, args, None, False)
+    return objective.jit(_covariance, layout)(x, box.Box(*box.bounds(layout, lower, upper)))
+
+
+def standard_errors(fun: Callable[..., Array], x: PyTree, args: Any = (), **bounds: Any) -> PyTree:
+    """The roots of the diagonal of `covariance`, shaped like `x`.
+
+    >>> fun = lambda p: 2 * (p["a"] - 1) ** 2 + 0 * p["b"]
+    >>> errors = jaxqn.standard_errors(fun, {"a": 1.0, "b": 0.0})
+    >>> print(errors["a"].round(4), errors["b"])
+    0.5 inf
+    """
+    return errors(Layout.of(x, "x"), covariance(fun, x, args, **bounds))
+
+
+def confidence_intervals(
+    fun: Callable[..., Array], x: PyTree, args: Any = (), level: float = 0.95, **bounds: Any
+) -> tuple[PyTree, PyTree]:
+    """The lower and upper ends of Wald's intervals, each shaped like `x`.
+
+    >>> low, high = jaxqn.confidence_intervals(lambda x: x**2 / 2, 0.0)
+    >>> print(f"{low:.2f} {high:.2f}")
+    -1.96 1.96
+    """
+    multiplier = quantile(level, None)
+    return intervals(x, standard_errors(fun, x, args, **bounds), multiplier)
+
+
+def _covariance(objective: Traced, layout: Layout, x: PyTree, bounds: box.Box) -> Array:
+    x = layout.flatten(x)
+    gradient, hessian = objective(x)[1], problem.hessian(objective, x)
+    held = (bounds.active(x) != 0) | ~(jnp.abs(gradient) * unit_scale(hessian) <= _PRESSING)
+    return invert(hessian, held, jnp.where(held, 0, gradient), jnp.abs(x))[0]
+
+
+def invert(information: Array, held: Array, gradient: Any = 0, magnitude: Any = 1) -> tuple:
+    """The covariance, flagged as `covariance` describes, and the rank of the information."""
+    identity = jnp.eye(held.size, dtype=information.dtype)
+    information = jnp.where(held[:, None] | held, identity, information)
+    scale = jax.lax.stop_gradient(unit_scale(information))
+    # A ridge at the level of the noise makes a singular matrix invertible. A variance that the
+    # ridge then decides, and not the data, marks its parameter as undetermined.
+    ridge = jax.lax.stop_gradient(hessians.flatness(scale, gradient, magnitude))
+    inverse, pivots = solve_definite(information * outer(scale, scale) + ridge * identity, identity)
+    bias = ridge * gram(inverse)
+    undetermined = bias.diagonal() > 0.1 * inverse.diagonal()
+    matrix = ((inverse + inverse.T) / 2 + bias) * outer(scale, scale)
+    flagged = undetermined | held
+    matrix = jnp.where(flagged[:, None] | flagged | ~jnp.all(pivots > 0), jnp.nan, matrix)
+    matrix = jnp.where((identity > 0) & undetermined & jnp.all(pivots > 0), jnp.inf, matrix)
+    return matrix, jnp.sum(~held) - jnp.round(ridge * jnp.trace(inverse))
+
+
+def errors(layout: Layout, covariance: Array) -> PyTree:
+    return layout.unflatten(jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1)))
+
+
+def quantile(level: float, dof: Array | None) -> Any:
+    """The two-sided quantile of Student's t, or without `dof` of the normal distribution."""
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise ValueError(f"`level` must be between 0 and 1, like 0.95, but it is {level!r}.")
+    if dof is None:
+        return float(scipy.special.ndtri(0.5 + level / 2))
+    dtype = jnp.result_type(float)
+
+    def student(dof: Any) -> np.ndarray:
+        return np.asarray(
+            scipy.special.stdtrit(np.maximum(np.asarray(dof), 1), 0.5 + level / 2), dtype
+        )
+
+    if is_traced(dof):  # JAX has no inverse of this distribution
+        shape = jax.ShapeDtypeStruct(dof.shape, dtype)
+        return jax.pure_callback(student, shape, dof, vmap_method="expand_dims")
+    return student(dof)
+
+
+def intervals(x: PyTree, errors: PyTree, multiplier: Any) -> tuple[PyTree, PyTree]:
+    def reach(error: Array) -> Array:
+        batch = jnp.shape(multiplier) + (1,) * (error.ndim - jnp.ndim(multiplier))
+        return error * jnp.reshape(multiplier, batch).astype(error.dtype)
+
+    reaches = jax.tree.map(reach, errors)
+    return jax.tree.map(jnp.subtract, x, reaches), jax.tree.map(jnp.add, x, reaches)

@@ -1,0 +1,191 @@
+"""One iteration of the loop, line search included, for each call of `update`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxqn import loop, options, problem
+from jaxqn.layout import Layout
+from jaxqn.linalg import dot
+from jaxqn.methods import BFGS, LBFGS, OWLQN, Method, OneVectorBFGS, resolve
+from jaxqn.problem import Point
+from jaxqn.search.base import Search
+from jaxqn.search.wolfe import StrongWolfe
+from jaxqn.spaces.base import Ray, Space
+from jaxqn.tracing import Traced
+from jaxqn.trees import PyTree, node
+
+# Enough for a search and a restart, and a bound on what each call costs after convergence.
+_MAX_EVALUATIONS = 50
+
+
+class SearchInfo(NamedTuple):
+    num_linesearch_steps: Array
+    decrease_error: Array  # by how much the step misses each Wolfe condition
+    curvature_error: Array
+
+
+class QuasiNewtonState(NamedTuple):
+    count: Array  # type: ignore[assignment]  # optax looks these fields up by name
+    params: PyTree
+    value: Array  # at params + updates
+    grad: PyTree
+    learning_rate: Array
+    info: SearchInfo
+    curvature: Any
+
+
+@node
+class _Steered(Space):
+    """An earlier link of a chain may have altered the gradient that the direction comes from."""
+
+    flat: ClassVar[bool] = False
+
+
+def from_method(
+    method: Method | str, learning_rate: optax.ScalarOrSchedule | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Any method as a transformation with the conventions of `optax.lbfgs`.
+
+    `update` needs the keywords `value`, `grad` and `value_fn`, and passes any others on to
+    `value_fn`. `learning_rate` multiplies the first trial step of each search.
+
+    >>> import optax
+    >>> fun, x = lambda x: jnp.cosh(x - 2), jnp.array(0.0)
+    >>> optimizer = jaxqn.optax.from_method("ssbroyden")
+    >>> state, value_and_grad = optimizer.init(x), optax.value_and_grad_from_state(fun)
+    >>> for _ in range(8):
+    ...     value, grad = value_and_grad(x, state=state)
+    ...     updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+    ...     x = optax.apply_updates(x, updates)
+    >>> print(x.round(3))
+    2.0
+    """
+    chosen = resolve(method, 1)
+    if isinstance(chosen.h0, str):
+        raise chosen.refusal("h0='hessian' as a transformation", "`init` is not shown the function")
+
+    def build(layout: Layout, eps: float) -> loop.Solver:
+        solver, _ = options.build(layout, eps, method=chosen, gtol=0, maxfun=_MAX_EVALUATIONS)
+        special = isinstance(chosen, OWLQN | OneVectorBFGS)
+        return solver if special else dataclasses.replace(solver, space=_Steered())
+
+    def init(params: PyTree) -> QuasiNewtonState:
+        layout = Layout.of(params, "params")
+        zero, count = jnp.zeros((), layout.dtype), jnp.zeros((), jnp.int32)
+        x = layout.flatten(params)
+        return QuasiNewtonState(
+            count=count,
+            params=layout.unflatten(x),
+            value=zero + jnp.inf,
+            grad=layout.unflatten(jnp.zeros_like(x)),
+            learning_rate=zero + 1,
+            info=SearchInfo(count, zero, zero),
+            curvature=build(layout, layout.eps).curvature.init(x),
+        )
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Array,
+        grad: PyTree,
+        value_fn: Callable[..., Array],
+        **extra: Any,
+    ) -> tuple[PyTree, QuasiNewtonState]:
+        if params is None:
+            raise ValueError("`update` needs `params`, for its line search.")
+        layout = Layout.of(params, "params")
+        objective = problem.objective(_with_keywords, layout, (value_fn, extra), None, False)
+        solver = build(layout, problem.precision(objective, layout))
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        return objective.jit(_iterate)(solver, state, params, value, grad, updates, rate)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_keywords(params: PyTree, value_fn: Callable[..., Array], extra: dict) -> Array:
+    return value_fn(params, **extra)
+
+
+def _iterate(
+    objective: Traced,
+    solver: loop.Solver,
+    state: QuasiNewtonState,
+    params: PyTree,
+    value: Array,
+    grad: PyTree,
+    steering: PyTree,
+    rate: Array | None,
+) -> tuple[PyTree, QuasiNewtonState]:
+    layout, space = solver.layout, solver.space
+    solver = dataclasses.replace(solver, cold=solver.cold & (state.count == 0))
+    x, grad, steering = map(layout.flatten, (params, grad, steering))
+    # The caller has made the first evaluation. The direction comes from the incoming updates,
+    # but the search must know the true gradient.
+    given = Point(x, jnp.asarray(value, x.dtype), steering, None)
+    run = loop.start(solver, x, None, state.curvature)
+    run = loop.absorb(solver, run, given, objective)
+    assert run.work is not None
+    start, direction, search = run.point._replace(gradient=grad), run.work.ray[0], run.work.search
+    ray = Ray(direction, dot(space.project(start), direction))
+    if rate is not None:
+        search = search._replace(step=(rate * search.step).astype(x.dtype))
+    run = run._replace(point=start, work=run.work._replace(ray=ray, search=search))
+    run = loop.advance(objective, solver, run, until=jnp.int32(1))
+
+    end, c1, c2 = run.point, getattr(solver.search, "c1", 0), getattr(solver.search, "c2", 1)
+    s = end.x - x
+    forecast = dot(grad, s)
+    return layout.unflatten(s), QuasiNewtonState(
+        count=state.count + 1,
+        params=layout.unflatten(x),
+        value=end.value - space.penalty(end.x),
+        grad=layout.conjugate(layout.unflatten(end.gradient)),
+        learning_rate=jnp.where(ray.slope < 0, forecast / ray.slope, 0),
+        info=SearchInfo(
+            run.nfev - 1,
+            jnp.maximum(end.value - start.value - c1 * forecast, 0),
+            jnp.maximum(jnp.abs(dot(end.gradient, s)) + c2 * forecast, 0),
+        ),
+        curvature=run.curvature,
+    )
+
+
+def lbfgs(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int = 10,
+    scale_init_precond: bool = True,
+    linesearch: Search | optax.GradientTransformation | None = StrongWolfe(),
+) -> optax.GradientTransformationExtraArgs:
+    """In place of `optax.lbfgs`, with jaxqn's search, safeguard and recovery from failures.
+
+    Those need the search to be jaxqn's. With None or one of optax's, this is `optax.lbfgs`.
+
+    >>> import optax
+    >>> optimizer = optax.chain(optax.zero_nans(), jaxqn.optax.lbfgs(memory_size=20))
+    >>> print(optax.tree.get(optimizer.init(jnp.ones(3)), "value"))
+    inf
+    """
+    if not isinstance(linesearch, Search):
+        return optax.lbfgs(learning_rate, memory_size, scale_init_precond, linesearch)
+    h0 = None if scale_init_precond else 1.0
+    return from_method(LBFGS(memory_size, search=linesearch, h0=h0), learning_rate)
+
+
+def bfgs(
+    learning_rate: optax.ScalarOrSchedule | None = None, linesearch: Search = StrongWolfe()
+) -> optax.GradientTransformationExtraArgs:
+    """Dense BFGS, used like `optax.lbfgs`.
+
+    >>> optimizer, x = jaxqn.optax.bfgs(), jnp.array(1.0)
+    >>> given = {"value": x**2, "grad": 2 * x, "value_fn": jnp.square}
+    >>> print(optimizer.update(2 * x, optimizer.init(x), x, **given)[0])
+    -1.0
+    """
+    return from_method(BFGS(search=linesearch), learning_rate)

@@ -1,0 +1,105 @@
+"""L-BFGS for mini-batches."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxqn.checks import check_count
+from jaxqn.curvature.limited import Ring, TwoLoop
+from jaxqn.layout import Layout
+from jaxqn.linalg import dot, norm
+from jaxqn.trees import PyTree
+
+# The running means forget at this rate a step.
+_FORGETTING = 0.1
+
+
+class StochasticState(NamedTuple):
+    count: Array  # type: ignore[assignment]  # optax looks it up by name
+    ring: Ring
+    stiffness: Array  # a running mean of |y| / |s|
+    stride: Array  # a running mean of the length of the direction
+
+
+def stochastic_lbfgs(
+    learning_rate: optax.ScalarOrSchedule, memory_size: int = 10, regularization: float = 0.1
+) -> optax.GradientTransformationExtraArgs:
+    """Online L-BFGS, for a loss that changes with each mini-batch. There is no line search.
+
+    `update` needs the keyword `value_fn`, and passes others, such as the batch, on to it. It
+    takes a second gradient on the same batch, so that a pair measures curvature and not noise.
+
+    Each pair is given `regularization` times the typical curvature, and more if its own is
+    negative, which keeps H bounded and positive definite. H takes out the scale of the loss, so
+    a `learning_rate` of 0.1 to 1 suits most problems; decay it to converge.
+
+    >>> import optax
+    >>> loss = lambda mean, batch: jnp.mean((mean - batch) ** 2)
+    >>> optimizer, mean = jaxqn.optax.stochastic_lbfgs(lambda k: 1 / (1 + k)), jnp.array(0.0)
+    >>> state = optimizer.init(mean)
+    >>> for batch in 3 + np.random.default_rng(0).normal(size=(30, 50)):
+    ...     grad = jax.grad(loss)(mean, batch)
+    ...     updates, state = optimizer.update(grad, state, mean, value_fn=loss, batch=batch)
+    ...     mean = optax.apply_updates(mean, updates)
+    >>> print(abs(mean - 3) < 0.2)
+    True
+    """
+    check_count("memory_size", memory_size, least=1)
+    if isinstance(regularization, int | float) and not regularization > 0:
+        raise ValueError(f"`regularization` must be positive, but it is {regularization!r}.")
+    curvature = TwoLoop(None, memory_size)
+
+    def init(params: PyTree) -> StochasticState:
+        x = Layout.of(params, "params").flatten(params)
+        zero = jnp.zeros((), x.dtype)
+        return StochasticState(jnp.zeros((), jnp.int32), curvature.init(x), zero, zero)
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value_fn: Callable[..., Array],
+        value: Any = None,
+        grad: PyTree = None,
+        **batch: Any,
+    ) -> tuple[PyTree, StochasticState]:
+        if params is None:
+            raise ValueError("`update` needs `params`, to take its second gradient.")
+        layout, ring = Layout.of(params, "params"), state.ring
+        x, steering = layout.flatten(params), layout.flatten(updates)
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+
+        # Before any curvature is known, go a tenth of the size of the parameters.
+        known = state.stiffness > 0
+        blind = 0.1 * jnp.maximum(norm(x), 1) / norm(steering)
+        gamma = jnp.where(known, 1 / state.stiffness, blind)
+        ring = ring._replace(start=ring.start._replace(gamma=gamma))
+        direction = -curvature.apply(ring, steering)
+        length = norm(direction)
+        # One flat batch must not throw the parameters far away.
+        allowed = jnp.where(state.stride > 0, jnp.minimum(length, 3 * state.stride), length)
+        s = (rate * (allowed / length) * direction).astype(x.dtype)
+        s = jnp.where(jnp.isfinite(norm(s)), s, 0)
+
+        after = jax.grad(value_fn)(layout.unflatten(x + s), **batch)
+        y = layout.flatten(layout.conjugate(after)) - (
+            steering if grad is None else layout.flatten(grad)
+        )
+        measured = norm(y) / norm(s)
+        usable = jnp.isfinite(measured) & (measured > 0)
+
+        def mean(old: Array, new: Array) -> Array:
+            return jnp.where(usable, jnp.where(old > 0, old + _FORGETTING * (new - old), new), old)
+
+        stiffness = mean(state.stiffness, measured)
+        y += (regularization * stiffness + jnp.maximum(-dot(s, y) / dot(s, s), 0)) * s
+        ring = curvature.store(ring, s, y, dot(s, y), usable)[0]
+        new = StochasticState(state.count + 1, ring, stiffness, mean(state.stride, known * allowed))
+        return layout.unflatten(s), new
+
+    return optax.GradientTransformationExtraArgs(init, update)

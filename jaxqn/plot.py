@@ -1,0 +1,193 @@
+"""Pictures of runs, batches and fits. Each takes `ax=` and returns the axes that it drew on."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError(
+        "`jaxqn.plot` needs matplotlib. Run `pip install matplotlib`, or install jaxqn with its "
+        "`plot` extra."
+    ) from error
+
+from jaxqn import report
+from jaxqn.fitting.curves import Fit
+from jaxqn.history import History
+from jaxqn.results import Result
+from jaxqn.status import Status
+
+__all__ = ["batch", "convergence", "fit", "path"]
+
+Runs = Result | Sequence[Result] | Mapping[str, Result]
+_QUANTITIES = {"gradient_norm": "largest entry of the gradient", "fun": "value"}
+_GRID = 120
+
+
+def convergence(result: Runs, *, y: str = "gradient_norm", ax: Axes | None = None) -> Axes:
+    """The gradient norm, or with y="fun" the value, at each iteration.
+
+    `result` is one run made with `history=True`, a batch, a list of runs, or a dict by label.
+
+    >>> runs = {name: jaxqn.minimize(jnp.cosh, 3.0, method=name, history=True)
+    ...         for name in ("bfgs", "newton")}
+    >>> len(jaxqn.plot.convergence(runs).lines)
+    2
+    """
+    if y not in _QUANTITIES:
+        raise ValueError(f"`y` must be one of {tuple(_QUANTITIES)}, but it is {y!r}.")
+    runs = _labelled(result)
+    columns = [np.asarray(getattr(_history(run, "True"), y)) for run in runs.values()]
+    ax = _axes(ax)
+    for k, ((label, run), column) in enumerate(zip(runs.items(), columns, strict=True)):
+        curves = column.reshape(-1, column.shape[-1])[:200, : np.max(run.nit) + 1]
+        lines = ax.plot(curves.T, color=f"C{k}", alpha=max(len(curves) ** -0.5, 0.1))
+        lines[0].set_label(label)
+    if y == "gradient_norm" or not any((column < 0).any() for column in columns):
+        if any((column > 0).any() for column in columns):
+            ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="iteration", ylabel=_QUANTITIES[y])
+    return _with_legend(ax)
+
+
+def path(fun: Callable[..., Any], result: Runs, args: Any = (), *, ax: Axes | None = None) -> Axes:
+    """The iterates of runs made with `history="x"`, over the contours of a function of two numbers.
+
+    >>> fun = lambda x: (1 - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+    >>> result = jaxqn.minimize(fun, jnp.zeros(2), history="x")
+    >>> jaxqn.plot.path(fun, result).get_xlabel()
+    'x[0]'
+    """
+    runs, args = _labelled(result), args if isinstance(args, tuple) else (args,)
+    layout = next(iter(runs.values())).state.solver.layout
+    if layout.size != 2 or any(np.ndim(run.nit) for run in runs.values()):
+        raise ValueError(f"`result` must be of single runs in two variables, but it has {layout}.")
+    paths = {
+        label: np.asarray(jax.vmap(layout.flatten)(_history(run, '"x"').x))[: int(run.nit) + 1]
+        for label, run in runs.items()
+    }
+    points = np.concatenate(list(paths.values()))
+    margin = 0.15 * np.where(np.ptp(points, 0) > 0, np.ptp(points, 0), 1)
+    ticks = np.linspace(points.min(0) - margin, points.max(0) + margin, _GRID)
+    grid = np.stack(np.meshgrid(*ticks.T), -1).reshape(-1, 2)
+    value = lambda vector: jax.tree.leaves(fun(layout.unflatten(vector), *args))[0]
+    heights = np.ma.masked_invalid(jax.vmap(value)(jnp.asarray(grid, layout.dtype)))
+    # Levels by rank show a narrow valley as well as the walls around it.
+    levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.06, 0.98, 14) ** 2))
+
+    ax = _axes(ax)
+    ax.contour(*ticks.T, heights.reshape(_GRID, _GRID), levels, colors="0.55", linewidths=0.6)
+    for k, (label, steps) in enumerate(paths.items()):
+        ax.plot(*steps.T, ".-", color=f"C{k}", linewidth=1, label=label)
+        ax.plot(*steps[-1], "*", color=f"C{k}", markersize=13)
+    ax.set(xlabel=layout.entry(0), ylabel=layout.entry(1))
+    return _with_legend(ax)
+
+
+def batch(result: Result | Fit, *, ax: Axes | None = None) -> Axes:
+    """How many iterations the problems of a batch took, stacked by status.
+
+    >>> results = jax.vmap(lambda x0: jaxqn.minimize(jnp.cosh, x0))(jnp.arange(9.0))
+    >>> jaxqn.plot.batch(results).get_ylabel()
+    'problems'
+    """
+    result = result.result if isinstance(result, Fit) else result
+    if np.ndim(result.nit) == 0 or np.size(result.nit) == 0:
+        raise ValueError("`result` must be a batch, from `jax.vmap` or `minimize_batch`.")
+    nit, status, tally = np.ravel(result.nit), np.ravel(result.status), report.tally(result.status)
+    width = max(1, int(np.ceil((np.ptp(nit) + 1) / 60)))
+    ax = _axes(ax)
+    ax.hist(
+        [nit[status == kind] for kind in tally],
+        np.arange(nit.min() - 0.5, nit.max() + width + 0.5, width),
+        stacked=True,
+        log=len(tally) > 1,  # so that a few failures among thousands can be seen
+        color=[f"C{0 if kind == Status.CONVERGED else k % 9 + 1}" for k, kind in enumerate(tally)],
+        label=[f"{kind.name} ({count:,})" for kind, count in tally.items()],
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="iterations", ylabel="problems")
+    return _with_legend(ax)
+
+
+def fit(
+    model: Callable[..., Any],
+    fit: Fit,
+    xdata: Any,
+    ydata: Any,
+    sigma: Any = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The data, the fitted curve with its confidence band and, in a panel below, the residuals.
+
+    The panel is `ax.child_axes[0]`.
+
+    >>> line, x, y = lambda p, x: p[0] + p[1] * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8]
+    >>> ax = jaxqn.plot.fit(line, jaxqn.curve_fit(line, [0, 1], x, y), x, y)
+    >>> ax.child_axes[0].get_ylabel()
+    'residual'
+    """
+    x, y = np.asarray(xdata, float), np.asarray(ydata, float)
+    if np.ndim(fit.success) or x.ndim != 1 or y.shape != x.shape:
+        raise ValueError("`fit` must be a single fit, with `xdata` and `ydata` of one shape (n,).")
+    if np.ndim(sigma) > 1:
+        sigma = np.sqrt(np.diag(sigma))
+    layout, grid = fit.result.state.solver.layout, np.linspace(np.nanmin(x), np.nanmax(x), 300)
+    curve = lambda vector, x: jnp.broadcast_to(model(layout.unflatten(vector), x), x.shape)
+    estimate = layout.flatten(fit.x)
+    centre, slopes = curve(estimate, grid), jax.jacfwd(curve)(estimate, grid)
+
+    ax = _axes(ax)
+    ax.errorbar(x, y, sigma, fmt="o", markersize=3, linewidth=0.8, color="C0", label="data")
+    ax.plot(grid, centre, color="C1", label="fit", zorder=3)
+    # A parameter on a bound adds no width. One that is undetermined leaves no band to draw.
+    if fit.success and not np.isinf(fit.covariance).any():
+        variance = np.einsum("ij,jk,ik->i", slopes, np.nan_to_num(fit.covariance), slopes)
+        reach = fit.multiplier(level) * np.sqrt(np.maximum(variance, 0))
+        band = {"color": "C1", "alpha": 0.35, "linewidth": 0, "label": f"{100 * level:g}% band"}
+        ax.fill_between(grid, centre - reach, centre + reach, **band)
+    ax.set_ylabel(getattr(ydata, "name", None) or "y")
+    ax.tick_params(labelbottom=False)
+
+    panel = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax)
+    panel.axhline(0, color="C1", linewidth=1)
+    panel.errorbar(
+        x, y - curve(estimate, x), sigma, fmt="o", markersize=3, linewidth=0.8, color="C0"
+    )
+    panel.set(xlabel=getattr(xdata, "name", None) or "x", ylabel="residual")
+    return _with_legend(ax)
+
+
+def _labelled(result: Runs) -> dict[str, Result]:
+    if isinstance(result, Result | Fit):
+        runs: Mapping = {"_": result}  # matplotlib keeps this label out of the legend
+    elif isinstance(result, Mapping):
+        runs = result
+    else:
+        runs = {f"run {k}": run for k, run in enumerate(result, 1)}
+    return {str(name): run.result if isinstance(run, Fit) else run for name, run in runs.items()}
+
+
+def _history(result: Result, option: str) -> History:
+    if result.history is None or (option != "True" and result.history.x is None):
+        raise ValueError(f"This plot needs the run's history. Solve with `history={option}`.")
+    return result.history
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+
+
+def _with_legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax

@@ -1,0 +1,61 @@
+"""jaxqn's loop, turned inside out: Python evaluates the objective, and each pass is compiled."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqn import loop, options
+from jaxqn.layout import Layout
+from jaxqn.methods import Method
+from jaxqn.problem import Point
+from jaxqn.status import Status
+
+
+class Trial(NamedTuple):
+    """The run after one evaluation."""
+
+    x: np.ndarray  # with `value` and `gradient`: of the last accepted point
+    value: float
+    gradient: np.ndarray
+    accepted: bool
+    status: Status
+    curvature: Any
+
+
+def trials(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    x: np.ndarray,
+    method: Method,
+    box: tuple | None,
+) -> Iterator[Trial]:
+    """Run in float64 until no progress is left, or the caller has had enough."""
+    lower, upper = box or (None, None)
+    with jax.enable_x64(True):
+        settings = {"method": method, "lower": lower, "upper": upper, "maxiter": np.inf}
+        solver, _ = options.build(Layout.of(x), float(np.finfo(float).eps), gtol=0, **settings)
+        solver, run = jax.device_put(solver), _start(solver, x)
+    status, nit, best = Status.RUNNING, -1, (x, np.nan, x)
+    while status == Status.RUNNING:
+        value, gradient = objective(x)
+        with jax.enable_x64(True):
+            run, proposal = _pass(solver, run, x, np.float64(value), gradient)
+        status, accepted, nit = Status(int(run.status)), int(run.nit) > nit, int(run.nit)
+        best = (x, value, gradient) if accepted else best
+        yield Trial(*best, accepted, status, run.curvature)
+        x = np.array(proposal)
+
+
+@jax.jit
+def _start(solver: loop.Solver, x: Array) -> loop.Run:
+    return loop.start(solver, x, None)
+
+
+@jax.jit
+def _pass(
+    solver: loop.Solver, run: loop.Run, x: Array, value: Array, gradient: Array
+) -> tuple[loop.Run, Array]:
+    run = loop.absorb(solver, run, Point(x, value, gradient, None))
+    return run, loop.propose(solver, run)

@@ -1,0 +1,74 @@
+"""Checks that need several devices. `test_devices.py` runs each in a process of its own."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxqn
+
+COLLECTIVES = r"= (\S+) (?:all-gather|all-to-all|all-reduce|collective-permute)"
+
+
+def fun(x, centre, weights):
+    return jnp.sum(weights * jnp.cosh(x - centre))
+
+
+def batch(kind):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), (kind, kind))
+    centres, weights = np.random.default_rng(0).normal(size=(1003, 3)), np.arange(1.0, 4)
+
+    def solve(centres, **more):
+        return jaxqn.minimize_batch(
+            fun, np.zeros(3), (centres, weights), (None, (0, None)), gtol=1e-8, **more
+        )
+
+    alone, on_mesh = solve(centres), jax.jit(lambda centres: solve(centres, mesh=mesh))
+    for result in (
+        solve(centres, mesh=mesh),
+        solve(centres, mesh=mesh, chunk_size=301),
+        on_mesh(centres),
+    ):
+        assert_allclose(result.x, alone.x, atol=1e-12)
+        assert_array_equal(result.nit, alone.nit)
+    even = jax.device_put(centres[:1000], NamedSharding(mesh, PartitionSpec(("a", "b"))))
+    for result in (solve(even, mesh=mesh), on_mesh(even)):
+        assert_allclose(result.x, alone.x[:1000], atol=1e-12)
+        assert result.x.sharding.shard_shape((1000, 3)) == (250, 3)
+    assert not re.findall(COLLECTIVES, on_mesh.lower(even).compile().as_text())
+
+
+def large(kind):
+    n, mesh = 2**18, jax.make_mesh((4,), ("n",), (kind,))
+    rng, split = np.random.default_rng(0), NamedSharding(mesh, PartitionSpec("n"))
+    x0, centre, weights = jax.device_put(
+        (np.zeros(n), rng.normal(size=n), 1 + rng.random(n)), split
+    )
+    solve = lambda *inputs: jaxqn.minimize(fun, inputs[0], inputs[1:], gtol=1e-6, lower=-9)
+    program = jax.jit(solve).lower(x0, centre, weights).compile()
+    exchanged = re.findall(COLLECTIVES, program.as_text())
+    assert exchanged and not re.search(r"\d{4}", "".join(exchanged)), exchanged
+    assert f"[10,{n}]" not in program.as_text()
+    for result in (program(x0, centre, weights), solve(x0, centre, weights)):
+        assert result.success and result.x.sharding.shard_shape((n,)) == (n // 4,)
+        assert_allclose(np.asarray(result.x), np.asarray(centre), atol=1e-5)
+
+
+def inside_shard_map(kind):
+    mesh, spec = jax.make_mesh((4,), ("a",), (kind,)), PartitionSpec("a")
+    solve = jax.vmap(lambda centre: jaxqn.minimize(fun, 0.0, (centre, 1.0)).x)
+    centres = jax.device_put(np.linspace(-1, 1, 40), NamedSharding(mesh, spec))
+    result = jax.jit(
+        jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    )(centres)
+    assert_allclose(np.asarray(result), np.asarray(centres))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    globals()[sys.argv[1]](getattr(AxisType, sys.argv[2]))

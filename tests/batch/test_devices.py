@@ -1,0 +1,107 @@
+"""Several devices, several processes, and the accelerators that can only be exported for."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxqn
+from jaxqn.manifolds import SPD, Stiefel
+from tests.problems import METHODS, label
+
+ROOT = Path(__file__).parents[2]
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+
+
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+@pytest.mark.parametrize("check", ["batch", "large", "inside_shard_map"])
+def test_on_four_devices(check, axes):
+    script = Path(__file__).with_name("on_four_devices.py")
+    subprocess.run([sys.executable, script, check, axes], check=True, env=ENVIRONMENT, timeout=300)
+
+
+# A network of its own, with nothing in it but the loopback interface.
+_ISOLATED = """
+import fcntl, socket, struct, subprocess, sys
+socket.sethostname("localhost")
+SET_FLAGS, UP = 0x8914, 1
+fcntl.ioctl(socket.socket(), SET_FLAGS, struct.pack("16sH22x", b"lo", UP))
+if sys.argv[1:]:
+    runs = [subprocess.Popen([sys.executable, *sys.argv[1:], "--index", k]) for k in "01"]
+    try:
+        sys.exit(max(abs(run.wait(200)) for run in runs))
+    finally:
+        for run in runs:
+            run.kill()
+"""
+
+
+def test_two_processes(tmp_path, float32):
+    isolated = ["unshare", "-n", "-u", sys.executable, "-c", _ISOLATED]
+    if not shutil.which("unshare") or subprocess.run(isolated, capture_output=True).returncode:
+        pytest.skip("a private network namespace is not permitted here")
+    example, data, output = (
+        ROOT / "examples/distributed.py",
+        tmp_path / "in.npy",
+        tmp_path / "out.npy",
+    )
+    subprocess.run([sys.executable, example, data, "--create"], check=True, env=ENVIRONMENT)
+    direct = {name: value for name, value in ENVIRONMENT.items() if "proxy" not in name.lower()}
+    arguments = [example, data, "--processes", "2", "--output", output]
+    subprocess.run([*isolated, *arguments], check=True, env=direct)
+    fun = runpy.run_path(str(example))["robust_misfit"]
+    assert_allclose(
+        np.load(output), jaxqn.minimize_batch(fun, 0.0, np.load(data), (None, 0)).x, atol=1e-6
+    )
+
+
+def _exported(function, shape, platforms=("cuda", "rocm", "tpu")):
+    start = jax.ShapeDtypeStruct(shape, jnp.float32)
+    return jax.export.export(jax.jit(function), platforms=platforms)(start).mlir_module()
+
+
+def _check_portable(solve, shape):
+    # 64-bit types are on in these tests, so any stray float64 would show.
+    for text in (_exported(solve, shape), _exported(jax.vmap(solve), (1000, *shape))):
+        assert "callback" not in text
+        assert not [
+            line for line in text.splitlines() if "f64" in line and "tensor<f64>" not in line
+        ]
+        assert not re.search(
+            r"stablehlo\.(?!constant|convert|broadcast_in_dim)\w+ .*tensor<f64>", text
+        )
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert all("HIGHEST" in line for line in products)
+
+
+def _smooth(x):
+    return jnp.sum(jnp.cosh(x - 1))
+
+
+@pytest.mark.parametrize("method", METHODS, ids=label)
+def test_every_method_exports(method):
+    _check_portable(lambda x: jaxqn.minimize(_smooth, x, method=method).x, (120,))
+
+
+@pytest.mark.parametrize(
+    "space", [{"lower": 0}, {"manifold": Stiefel(6, 6)}, {"manifold": SPD(6)}], ids=repr
+)
+def test_every_space_exports(space):
+    _check_portable(lambda x: jaxqn.minimize(_smooth, x, **space).x, (6, 6))
+
+
+def test_the_pool_is_wide_on_accelerators_and_a_pass_has_no_branch():
+    solve = jax.vmap(lambda x: jaxqn.minimize(_smooth, x).x)
+    cpu, gpu = (_exported(solve, (50_000, 3), [platform]) for platform in ("cpu", "cuda"))
+    assert "16384x3x3xf32" in gpu and "16384x" not in cpu
+    single = _exported(lambda x: jaxqn.minimize(_smooth, x, method="lbfgs").x, (3,))
+    assert single.count("stablehlo.while") == 1 and not re.search(r"stablehlo\.(case|if)\b", single)
