@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 import jax
 
+import jaxqn
 from bench import peers
-from bench.measure import geometric_mean, share_solved, table, timed
+from bench.measure import best_of, geometric_mean, share_solved, table, timed
 from bench.workloads import BATCHES, Workload
 
 MAXITER = 1_000
@@ -22,16 +23,27 @@ def measure(work: Workload, solve: peers.Solve, over: str) -> tuple[float, float
     return seconds, 100 * share_solved(work, x), float(nfev.mean())
 
 
+def measure_minimize_batch(work: Workload) -> tuple[float, float, float]:
+    call = lambda: jaxqn.minimize_batch(
+        work.fun, work.x0, work.args, gtol=work.gtol, maxiter=MAXITER
+    )
+    call()  # compiles
+    seconds, result = best_of(call)
+    return seconds, 100 * share_solved(work, result.x), float(result.nfev.mean())
+
+
 def run() -> None:
     times: dict[tuple[str, str, str], float] = {}
 
     def rows() -> Iterator[tuple]:
         for make in BATCHES:
             work = make()
-            entries = [("jaxqn", peers.ours, "vmap")]
+            entries = [("jaxqn", peers.ours, over) for over in ("minimize_batch", "vmap")]
             entries += [(name, solve, over) for over in MAPS for name, solve in peers.PEERS.items()]
             for name, solve, over in entries:
-                seconds, solved, nfev = measure(work, solve, over)
+                seconds, solved, nfev = (
+                    measure(work, solve, over) if over in MAPS else measure_minimize_batch(work)
+                )
                 times[make.__name__, name, over] = seconds
                 yield make.__name__, name, over, 1e3 * seconds, f"{solved:.2f}", nfev
 
@@ -48,5 +60,5 @@ def run() -> None:
     table(
         "Times faster than the fastest peer",
         ("jaxqn under", "peers under", *(make.__name__ for make in BATCHES), "geometric mean"),
-        [leads("vmap", "vmap"), leads("vmap", "lax.map")],
+        [leads("vmap", "vmap"), leads("vmap", "lax.map"), leads("minimize_batch", "lax.map")],
     )

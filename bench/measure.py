@@ -16,7 +16,7 @@ class Timing(NamedTuple):
     output: Any
 
 
-def best_of(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> Timing:
+def best_of(call: Callable[[], Any], repeats: int = 15, budget: float = 1.5) -> Timing:
     """The shortest of several calls. A slow call is not repeated past `budget` seconds."""
     times: list[float] = []
     while len(times) < repeats and sum(times) < budget:

@@ -10,6 +10,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxqn.curvature.model import unit_scale
 from jaxqn.linalg import dot, matvec, max_norm, norm, outer, solve_definite
+from jaxqn.trees import where
 
 Operator = Callable[[Array], Array]
 
@@ -25,7 +26,7 @@ def inverse(
     # A fixed vector without structure, which is all but sure to have a part in any null space.
     probe = jnp.asarray(np.random.default_rng(0).standard_normal(gradient.size), gradient.dtype)
     typical = lax.stop_gradient(norm(hessian(probe)) / norm(probe))
-    typical = jnp.where(typical > 0, typical, 1)
+    typical = where(typical > 0, typical, 1)
 
     def completed(vector: Array) -> Array:
         return hessian(vector) + typical * (vector - tangential(vector))
@@ -54,14 +55,14 @@ def flatness(scale: Array, gradient: Array, magnitude: Array) -> Array:
     """
     rounding = 4 * scale.size**0.5 * jnp.finfo(scale.dtype).eps
     remaining = 10 * max_norm(scale * gradient) / max_norm(magnitude / scale)
-    return rounding + jnp.where(remaining > 0, jnp.minimum(remaining, 1e-3), 0)
+    return rounding + where(remaining > 0, jnp.minimum(remaining, 1e-3), 0)
 
 
 def _conjugate_gradients(operator: Operator, b: Array) -> Array:
     """NaN unless the residual, computed afresh, is small."""
     eps = float(jnp.finfo(b.dtype).eps)
-    size = jnp.where(max_norm(b) > 0, max_norm(b), 1)
+    size = where(max_norm(b) > 0, max_norm(b), 1)
     b = b / size
     solution, _ = cg(operator, b, tol=eps**0.75, maxiter=min(10 * b.size, 10_000))
     residual = operator(solution) - b
-    return jnp.where(dot(residual, residual) <= eps**0.9 * dot(b, b), size * solution, jnp.nan)
+    return where(dot(residual, residual) <= eps**0.9 * dot(b, b), size * solution, jnp.nan)

@@ -20,7 +20,7 @@ from jaxqn.batch.pool import Task
 from jaxqn.batch.rule import solve_one
 from jaxqn.problem import Point
 from jaxqn.status import Status
-from jaxqn.trees import PyTree
+from jaxqn.trees import PyTree, where
 
 
 @jax.custom_jvp
@@ -67,9 +67,9 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[loop.Run, l
             if not _is_varied(leaf):
                 return leaf
             spread = jnp.broadcast_to(poison, leaf.shape).astype(leaf.real.dtype)
-            return jnp.where(valid, leaf, 0) + _poison(~valid, spread)
+            return where(valid, leaf, 0) + _poison(~valid, spread)
 
-        return jax.tree.map(finish, derivative([jnp.where(valid, leaf, 0) for leaf in changes]))
+        return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
 
     def moved(changes: list[Array]) -> Point:
         _, push = jax.jvp(lambda data: gradient(zero, data), (data,), (changes,))
@@ -98,6 +98,6 @@ def _poison(invalid: Array, tangent: Array) -> Array:
 
     A product with NaN would also turn the zero cotangent of a masked-out problem into NaN.
     """
-    spoil = lambda _, b: jnp.where(b == 0, b, jnp.nan)
+    spoil = lambda _, b: where(b == 0, b, jnp.nan)
     spoilt = lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True)
-    return jnp.where(invalid, spoilt, 0)
+    return where(invalid, spoilt, 0)

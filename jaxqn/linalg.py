@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxqn.trees import once
+from jaxqn.trees import once, where
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix kernel.
 _FUSED_SIZE = 1024
@@ -47,7 +47,7 @@ def norm(vector: Array) -> Array:
 
 
 def diagonal_matrix(diagonal: Array) -> Array:
-    return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
+    return where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
 
 
 def gram(rows: Array) -> Array:
@@ -70,6 +70,6 @@ def solve_definite(matrix: Array, columns: Array) -> tuple[Array, Array]:
         pivots.append(table[k, 0])
         row = table[k, 1:] / table[k, 0]
         table = once(
-            jnp.where((jnp.arange(n) == k)[:, None], row, table[:, 1:] - outer(table[:, 0], row))
+            where((jnp.arange(n) == k)[:, None], row, table[:, 1:] - outer(table[:, 0], row))
         )
     return table, jnp.stack(pivots)

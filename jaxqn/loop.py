@@ -23,7 +23,7 @@ from jaxqn.search.base import Search, Trial
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, lazily, node, once, select, static
+from jaxqn.trees import PyTree, lazily, node, once, select, static, where
 
 # Restarts that only confirm a solution should not cost the caller the curvature learnt on the
 # way. Up to this many entries, a spare copy is cheap enough to carry through every pass.
@@ -103,7 +103,7 @@ def propose(solver: Solver, run: Run) -> Array:
     assert run.work is not None
     ray = run.work.ray
     x = solver.layout.round(solver.space.move(run.point, ray.direction, run.work.search.step))
-    return jnp.where(_is_passable(solver, ray), x, run.point.x)
+    return where(_is_passable(solver, ray), x, run.point.x)
 
 
 def absorb(solver: Solver, run: Run, new: Point, objective: Traced | None = None) -> Run:
@@ -152,7 +152,7 @@ def absorb(solver: Solver, run: Run, new: Point, objective: Traced | None = None
         nfev=nfev,
     )
     watch, stalled, status = rule.observe(watch, event)
-    status = once(jnp.where(run.running, status, run.status))
+    status = once(where(run.running, status, run.status))
 
     # The curvature learns. A trust region's rejected steps teach it too, unless they were wild.
     taken = moved
@@ -180,13 +180,13 @@ def absorb(solver: Solver, run: Run, new: Point, objective: Traced | None = None
         spare = select(informative, curvature, spare)
 
     turn = renewed | solver.search.steers
-    direction = once(jnp.where(turn, space.confine(point, -image), ray.direction))
+    direction = once(where(turn, space.confine(point, -image), ray.direction))
     if not solver.search.local and (longest := space.longest_step(direction)) is not None:
-        search = search._replace(step=jnp.where(renewed, jnp.fmin(1, longest), search.step))
+        search = search._replace(step=where(renewed, jnp.fmin(1, longest), search.step))
     ray = Ray(direction, dot(event.gradient, direction))
     proof = solver.curvature.vouches(curvature, point, *ray, rule.eps)
     if proof is not None and rule.gtol is None:
-        status = jnp.where(proof & (status == Status.RUNNING), jnp.int32(Status.CONVERGED), status)
+        status = where(proof & (status == Status.RUNNING), jnp.int32(Status.CONVERGED), status)
     work = Work(ray, search, watch, spare)
     record = run.history
     if record is not None:
@@ -243,7 +243,7 @@ def iterate(solver: Solver, run: Run) -> callbacks.Iterate:
 
 
 def stop_if(stop: Array | bool, run: Run) -> Run:
-    return run._replace(status=jnp.where(stop & run.running, jnp.int32(Status.STOPPED), run.status))
+    return run._replace(status=where(stop & run.running, jnp.int32(Status.STOPPED), run.status))
 
 
 def finish(run: Run) -> Run:

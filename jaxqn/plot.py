@@ -49,9 +49,9 @@ def convergence(result: Runs, *, y: str = "gradient_norm", ax: Axes | None = Non
         curves = column.reshape(-1, column.shape[-1])[:200, : np.max(run.nit) + 1]
         lines = ax.plot(curves.T, color=f"C{k}", alpha=max(len(curves) ** -0.5, 0.1))
         lines[0].set_label(label)
-    if y == "gradient_norm" or not any((column < 0).any() for column in columns):
-        if any((column > 0).any() for column in columns):
-            ax.set_yscale("log", nonpositive="mask")
+    values = np.concatenate([column.ravel() for column in columns])
+    if (values > 0).any() and not (values < 0).any():
+        ax.set_yscale("log", nonpositive="mask")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="iteration", ylabel=_QUANTITIES[y])
     return _with_legend(ax)
@@ -106,7 +106,7 @@ def batch(result: Result | Fit, *, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     ax.hist(
         [nit[status == kind] for kind in tally],
-        np.arange(nit.min() - 0.5, nit.max() + width + 0.5, width),
+        np.arange(nit.min() - 0.5, nit.max() + width + 0.5, width).tolist(),
         stacked=True,
         log=len(tally) > 1,  # so that a few failures among thousands can be seen
         color=[f"C{0 if kind == Status.CONVERGED else k % 9 + 1}" for k, kind in enumerate(tally)],
@@ -153,7 +153,12 @@ def fit(
     if fit.success and not np.isinf(fit.covariance).any():
         variance = np.einsum("ij,jk,ik->i", slopes, np.nan_to_num(fit.covariance), slopes)
         reach = fit.multiplier(level) * np.sqrt(np.maximum(variance, 0))
-        band = {"color": "C1", "alpha": 0.35, "linewidth": 0, "label": f"{100 * level:g}% band"}
+        band: dict[str, Any] = {
+            "color": "C1",
+            "alpha": 0.35,
+            "linewidth": 0,
+            "label": f"{100 * level:g}% band",
+        }
         ax.fill_between(grid, centre - reach, centre + reach, **band)
     ax.set_ylabel(getattr(ydata, "name", None) or "y")
     ax.tick_params(labelbottom=False)

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn import implicit, loop, options, problem, watched
+from jaxqn import implicit, loop, options, problem, sharding, watched
 from jaxqn.batch.pool import Task
 from jaxqn.callbacks import Iterate
+from jaxqn.layout import Layout
 from jaxqn.methods import Method
 from jaxqn.problem import Jacobian
 from jaxqn.results import Result, State, assemble
@@ -74,24 +75,25 @@ def minimize(
     >>> print(result.success, result.x["slope"].round(3), result.x["offset"].round(3))
     True 2.0 1.0
     """
-    objective, solver, curvature = options.prepare(
-        fun,
-        x0,
-        args,
-        method=method,
-        lower=lower,
-        upper=upper,
-        manifold=manifold,
-        gtol=gtol,
-        maxiter=maxiter,
-        maxfun=maxfun,
-        jac=jac,
-        has_aux=has_aux,
-        history=history,
-        callback=callback,
-        warm_start=warm_start,
-        lanes=lanes,
-    )
+    settings = {
+        "method": method,
+        "lower": lower,
+        "upper": upper,
+        "manifold": manifold,
+        "gtol": gtol,
+        "maxiter": maxiter,
+        "maxfun": maxfun,
+        "jac": jac,
+        "has_aux": has_aux,
+        "history": history,
+        "callback": callback,
+        "warm_start": warm_start,
+        "lanes": lanes,
+    }
+    if sharding.is_explicit((x0, args, settings)):
+        call = lambda x0, args, settings: minimize(fun, x0, args, progress=progress, **settings)
+        return sharding.automatically(call, x0, args, settings, flat_size=Layout.of(x0).size)
+    objective, solver, curvature = options.prepare(fun, x0, args, **settings)
     if callback is not None or progress:
         if not (is_traced((objective, solver, x0, curvature)) or is_staging()):
             return watched.solve(objective, solver, x0, curvature, progress)

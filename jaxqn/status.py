@@ -5,6 +5,8 @@ import enum
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.trees import where
+
 
 class Status(enum.IntEnum):
     """Why a run stopped. Only `CONVERGED` is a success.
@@ -77,5 +79,5 @@ def first_of(*cases: tuple[Array, Status]) -> Array:
     """The status of the first case that holds, or RUNNING."""
     status = jnp.int32(Status.RUNNING)
     for holds, verdict in reversed(cases):
-        status = jnp.where(holds, jnp.int32(verdict), status)
+        status = where(holds, jnp.int32(verdict), status)
     return status

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxqn.linalg import max_norm
 from jaxqn.status import Status, first_of
-from jaxqn.trees import lazily, node, once, static
+from jaxqn.trees import lazily, node, once, static, where
 
 _SMALL_FIT = 32  # variables
 _PATIENCE = 8  # idle iterations, to which an eighth of the run so far is added
@@ -105,7 +105,7 @@ class Rule:
         sampled = event.accepted | (watch.probing & event.usable)
 
         def inspect() -> tuple[Array, Array | None, Array, Array]:
-            seen = jnp.where(sampled, jnp.abs(event.trial_gradient), 0)
+            seen = where(sampled, jnp.abs(event.trial_gradient), 0)
             peak = once(jnp.maximum(watch.peak, seen))
             reach = None if watch.reach is None else jnp.maximum(watch.reach, event.magnitude())
             shares = jnp.abs(gradient) / peak
@@ -117,16 +117,16 @@ class Rule:
         )
         fell = once(first | self._falls(watch, value))
         shrank = norm < 0.7 * watch.best_norm
-        idle = jnp.where(fell | shrank, 0, watch.idle + event.accepted.astype(jnp.int32))
+        idle = where(fell | shrank, 0, watch.idle + event.accepted.astype(jnp.int32))
         still = event.stride <= self.eps * (4 if self.gtol is None else 0.25)
         stalled = once(
             ~fell & (event.failed | (idle > _PATIENCE + (event.nit >> 3))) | ~first & still
         )
         gained = value < watch.restart_value - noise(value, value, self.eps)
-        doubts = once(jnp.where(gained, 0, watch.doubts))
+        doubts = once(where(gained, 0, watch.doubts))
         over = stalled & ~fell & (doubts >= (2 if self.restarts else 0))
         restart = stalled & ~over & self.restarts
-        blocked_at = jnp.where(event.usable, watch.blocked_at, event.nit)
+        blocked_at = where(event.usable, watch.blocked_at, event.nit)
 
         settled = worst <= self.eps ** (1 / 3)
         status = first_of(
@@ -142,11 +142,11 @@ class Rule:
         watch = watch._replace(
             peak=peak,
             reach=reach,
-            first_value=jnp.where(first, value, watch.first_value),
-            restart_value=jnp.where(first | restart, value, watch.restart_value),
-            best_value=jnp.where(fell, value, watch.best_value),
-            best_norm=jnp.where(shrank, norm, watch.best_norm),
-            idle=jnp.where(restart, 0, idle),
+            first_value=where(first, value, watch.first_value),
+            restart_value=where(first | restart, value, watch.restart_value),
+            best_value=where(fell, value, watch.best_value),
+            best_norm=where(shrank, norm, watch.best_norm),
+            idle=where(restart, 0, idle),
             restarts=watch.restarts + restart.astype(jnp.int32),
             doubts=doubts + restart.astype(jnp.int32),
             probing=restart | (watch.probing & ~event.usable),
@@ -157,21 +157,21 @@ class Rule:
     def diagonal(self, watch: Watch, event: Event, opening: Array) -> Array:
         """The inverse Hessian for an `opening` step, or else for the short probe after a stall."""
         magnitude = event.magnitude()
-        by_size = jnp.where(magnitude > 0, magnitude, 1)
+        by_size = where(magnitude > 0, magnitude, 1)
         span = jnp.abs(event.value) + jnp.abs(watch.first_value - event.value)
-        by_gradient = jnp.where(event.gradient != 0, span / watch.peak, by_size)
-        scale = jnp.where(watch.restarts & 1, by_size, by_gradient)
+        by_gradient = where(event.gradient != 0, span / watch.peak, by_size)
+        scale = where(watch.restarts & 1, by_size, by_gradient)
         # The start of a small fit tells its units. That of a network is random, and a `gtol`
         # already treats all variables as being in one unit.
         telling = self.gtol is None and magnitude.size <= _SMALL_FIT
-        scale = once(jnp.where(opening, by_size if telling else 1, scale))
-        length = jnp.where(opening, 0.1 if telling else 1.0, 0.01).astype(scale.dtype)
+        scale = once(where(opening, by_size if telling else 1, scale))
+        length = where(opening, jnp.asarray(0.1 if telling else 1, scale.dtype), 0.01)
         return scale * (scale * (length / max_norm(scale * event.gradient)))
 
 
 def noise(value: Array, other: Array, eps: float) -> Array:
     """A generous bound on the rounding error between two values. Cancellation can make it large."""
-    return eps**0.5 * jnp.abs(jnp.where(other < value, jnp.maximum(jnp.abs(value), -other), value))
+    return eps**0.5 * jnp.abs(where(other < value, jnp.maximum(jnp.abs(value), -other), value))
 
 
 def relative_length(direction: Array, magnitude: Array) -> Array:

@@ -88,6 +88,7 @@ def trace(function: Callable[..., Any], x: PyTree, *inputs: PyTree) -> Traced:
         x,
         structure,
         tuple(jax.typeof(v) if _is_data(v) else _identify(v, owners, kept) for v in leaves),
+        jax.sharding.get_abstract_mesh(),
         jax.config.jax_enable_x64,
         jax.config.jax_default_matmul_precision,
     )

@@ -28,9 +28,22 @@ def node(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
+def where(condition: Any, chosen: Any, otherwise: Any) -> Array:
+    """`jnp.where`, but a Python number never enters the program as a float64."""
+    dtype = jnp.result_type(chosen, otherwise)
+    shape = jnp.broadcast_shapes(*map(np.shape, (condition, chosen, otherwise)))
+    typed = lambda v: v.astype(dtype) if isinstance(v, Array) else np.asarray(v, dtype)
+    sides = (jnp.broadcast_to(typed(side), shape) for side in (chosen, otherwise))
+    return lax.select(jnp.broadcast_to(condition, shape), *sides)
+
+
+def clip(value: Array, least: Any, most: Any) -> Array:
+    return jnp.minimum(jnp.maximum(value, least), most)
+
+
 def select(condition: Array, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+    """`where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), chosen, otherwise)
 
 
 def take(tree: T, index: Array) -> T:
@@ -78,7 +91,7 @@ def is_traced(tree: PyTree) -> bool:
 
 def is_staging() -> bool:
     """Whether an enclosing `jit` or `scan` is being traced: then even a new array is a tracer."""
-    return is_traced(lax.add(np.int32(0), np.int32(0)))
+    return is_traced(jax.device_put(np.int32(0)))
 
 
 def once(tree: T) -> T:

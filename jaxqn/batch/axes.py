@@ -87,9 +87,9 @@ def _entries(in_axes: Any) -> tuple[Any, Any, dict[str, Any]]:
     if in_axes is None or isinstance(in_axes, int):
         return in_axes, in_axes, {}
     if isinstance(in_axes, tuple | list) and len(in_axes) in (2, 3):
-        x0_axes, args_axes, option_axes = (*in_axes, {})[:3]
+        option_axes = in_axes[2] if len(in_axes) == 3 else {}
         if isinstance(option_axes, dict):
-            return x0_axes, args_axes, option_axes
+            return in_axes[0], in_axes[1], option_axes
     raise ValueError(
         "`in_axes` must be one axis for everything, or (axis of x0, axes of args), to which a "
         f"dict like {{'lower': 0}} may be added, but it is {in_axes!r}."

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxqn.tracing import Traced
 from jaxqn.trees import PyTree
 
 
@@ -19,34 +18,29 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-def spread(solve: Traced, mesh: Mesh, size: int, rows: tuple) -> PyTree:
-    """Solve the first `size` rows. `solve` is traced for one device's share."""
+def spread(solve: Callable[[tuple], PyTree], mesh: Mesh, size: int, rows: tuple) -> PyTree:
+    """Solve the first `size` rows. `solve` is given one device's share."""
     padding = -len(rows[0]) % mesh.size
     widths = lambda leaf: [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)
     rows = tuple(jnp.pad(leaf, widths(leaf), "edge") if padding else leaf for leaf in rows)
     split = PartitionSpec(mesh.axis_names)
-    each: Callable = jax.shard_map(
-        Traced.__call__,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), split),
-        out_specs=split,
-        check_vma=False,
-    )
-    return jax.tree.map(lambda leaf: leaf[:size], each(solve, rows))
+    each = jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.tree.map(lambda leaf: leaf[:size], each(rows))
 
 
 def load(leaf: Any, mesh: Mesh) -> jax.Array:
     """An array on the mesh. From the host, each process reads only its own devices' rows."""
-    if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-        layout = leaf.sharding
-        spec = layout.spec if isinstance(layout, NamedSharding) else PartitionSpec()
-        return jax.device_put(leaf, NamedSharding(mesh, spec))
     length = len(leaf) + -len(leaf) % mesh.size
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    on_devices = isinstance(leaf, jax.Array)
+    if on_devices and not (mesh.is_multi_process and leaf.is_fully_addressable):
+        return jax.device_put(
+            padded_rows(leaf, 0, length) if length > len(leaf) else leaf, sharding
+        )
 
     def read(index: Any) -> np.ndarray:
         return np.asarray(padded_rows(leaf, *index[0].indices(length)[:2]))
 
-    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     return jax.make_array_from_callback((length, *leaf.shape[1:]), sharding, read)
 
 

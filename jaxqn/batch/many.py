@@ -1,6 +1,5 @@
 """`minimize_batch`: check the call, trace one chunk, and hand it to the cores or the devices."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxqn import methods, problem, trees
+from jaxqn import methods, problem, sharding, trees
 from jaxqn import options as solve_options
 from jaxqn.batch import axes, devices, stream
 from jaxqn.checks import check_count
@@ -47,59 +46,69 @@ def minimize_batch(
 
     >>> centres = jnp.arange(5.0)
     >>> result = jaxqn.minimize_batch(lambda x, c: jnp.cosh(x - c), 0.0, (centres,), (None, 0))
-    >>> print(result.success.all(), result.x.round(3))
-    True [0. 1. 2. 3. 4.]
+    >>> print(result.success.all(), jnp.allclose(result.x, centres))
+    True True
     """
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, least=1)
+    if sharding.is_explicit((x0, args, options)):
+        return sharding.automatically(
+            lambda x0, args, options: minimize_batch(
+                fun, x0, args, in_axes, mesh, progress, chunk_size=chunk_size, **options
+            ),
+            x0,
+            args,
+            options,
+        )
     args = args if isinstance(args, tuple) else (args,)
     rows, template, size = axes.split(x0, args, _limits_as_data(options), in_axes)
     staged, row_bytes = _inspect(fun, template, rows)
     mesh = None if mesh is None else devices.automatic(mesh)
-    if staged and (progress or chunk_size):
-        raise ValueError("`progress` and `chunk_size` need Python: use them outside `jit`.")
-
-    on_cpu = jax.default_backend() == "cpu"
-    workers = stream.cores() if on_cpu and mesh is None else 1
-    chunk = size
-    if size and not staged and not (mesh is not None and mesh.is_multi_process):
-        chunk = chunk_size or stream.chunk_size(
-            size, row_bytes, workers, on_cpu and mesh is None, progress
-        )
-    elif chunk_size:
+    several_hosts = mesh is not None and mesh.is_multi_process
+    if (staged or several_hosts) and (progress or chunk_size):
         raise ValueError(
-            "`chunk_size` cannot go with an empty batch or a mesh of several processes."
+            "`progress` and `chunk_size` need one Python process in charge. Use them outside "
+            "`jit`, and without a mesh of several processes."
         )
-    chunk = min(chunk, size)
-    share = math.ceil(chunk / (1 if mesh is None else mesh.size))
-    solve = trace(_solve_rows, tuple(_rows_like(leaf, share) for leaf in rows), fun, template)
-    if not staged and mesh is None:
+    if staged or size == 0:
+        return _solve_rows(tuple(rows), fun, template, mesh if size else None, size)
+
+    by_threads = jax.default_backend() == "cpu" and mesh is None
+    workers = stream.cores() if by_threads else 1
+    chunk = chunk_size or stream.chunk_size(size, row_bytes, workers, by_threads, progress)
+    chunk = size if several_hosts else min(chunk, size)
+    loaded = chunk if mesh is None else chunk + -chunk % mesh.size
+    shapes = tuple(_rows_like(leaf, loaded) for leaf in rows)
+    solve = trace(_solve_rows, shapes, fun, template, mesh, chunk)
+    if mesh is None:
         solve = jax.device_put(solve)  # shared data goes to the device once
+    if by_threads:
+        rows = [np.asarray(leaf) for leaf in rows]  # views, whose slices cost nothing
 
     def solve_chunk(start: int) -> Result:
-        pieces = (
-            rows
-            if chunk == size
-            else [devices.padded_rows(leaf, start, start + chunk) for leaf in rows]
-        )
-        if mesh is None or not size:
-            return solve.jit(Traced.__call__)(tuple(pieces))
-        pieces = pieces if staged else [devices.load(leaf, mesh) for leaf in pieces]
-        return solve.jit(devices.spread, mesh, chunk)(tuple(pieces))
+        pieces = rows
+        if chunk < size:
+            pieces = [devices.padded_rows(leaf, start, start + chunk) for leaf in rows]
+        if mesh is not None:
+            pieces = [devices.load(leaf, mesh) for leaf in pieces]
+        return solve.jit(Traced.__call__)(tuple(pieces))
 
-    if chunk == size and not (progress and size and jax.process_count() == 1):
+    if chunk == size and not progress:
         return solve_chunk(0)
-    if on_cpu:
-        rows = [np.asarray(leaf) for leaf in rows]  # views, whose slices cost nothing
-    return stream.run(solve_chunk, solve.program.outputs, size, chunk, workers, progress)
+    # Threads that all began with a fresh program would each compile it.
+    plan = stream.Plan(size, chunk, workers, warm=bool(solve.program.compiled))
+    return stream.run(solve_chunk, solve.program.outputs, plan, progress)
 
 
-def _solve_rows(rows: tuple, fun: Callable[..., Any], template: PyTree) -> Result:
+def _solve_rows(
+    rows: tuple, fun: Callable[..., Any], template: PyTree, mesh: Mesh | None, size: int
+) -> Result:
+    @jax.vmap
     def solve(row: tuple) -> Result:
         x0, args, options = axes.merge(template, row)
         return minimize(fun, x0, args, **options)
 
-    return jax.vmap(solve)(rows)
+    return solve(rows) if mesh is None else devices.spread(solve, mesh, size, rows)
 
 
 def _rows_like(leaf: Any, count: int) -> jax.ShapeDtypeStruct:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxqn import loop, trees
 from jaxqn.batch import widths
 from jaxqn.tracing import Traced
+from jaxqn.trees import where
 
 
 class Task(NamedTuple):
@@ -77,14 +78,14 @@ def _drain(queue: Queue, lane: loop.Run, width: int) -> loop.Run:
         runs = lax.fori_loop(0, widths.PASSES_A_TURN, lambda _, runs: take_pass(own, runs), runs)
 
         done = ~runs.running & (pool.held < size)
-        rows = jnp.where(done, pool.held, size)
+        rows = where(done, pool.held, size)
         finished = jax.tree.map(
             lambda out, leaf: out.at[rows].set(leaf, mode="drop"),
             pool.finished,
             jax.vmap(loop.finish)(runs),
         )
         retired = jnp.cumsum(done, dtype=jnp.int32)
-        held = jnp.where(done, pool.waiting + retired - 1, pool.held)
+        held = where(done, pool.waiting + retired - 1, pool.held)
         return _Pool(held, done & (held < size), runs, pool.waiting + retired[-1], finished)
 
     pool = _Pool(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import loop, trees
+from jaxqn import loop, sharding, trees
 from jaxqn.batch import pool
 
 
@@ -55,7 +55,12 @@ def _solver(
     @solve.def_vmap
     def add_axis(size: int, batched: list[bool], *leaves: Array) -> tuple[loop.Run, Any]:
         wider = [(has, *axes) for has, axes in zip(batched, mapped, strict=True)]
-        runs = _solver(structure, (size, *shape), wider)(*leaves)
+        solve = _solver(structure, (size, *shape), wider)
+        runs = (
+            sharding.automatically(solve, *leaves)
+            if sharding.is_explicit(leaves)
+            else solve(*leaves)
+        )
         return runs, jax.tree.map(lambda _: True, runs)
 
     return solve

@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,25 +28,37 @@ def chunk_size(size: int, row_bytes: int, workers: int, on_cpu: bool, progress: 
     return math.ceil(size / (count + -count % workers))
 
 
-def run(
-    solve: Callable[[int], Result], shapes: Result, size: int, chunk: int, workers: int, bar: bool
-) -> Result:
+class Plan(NamedTuple):
+    size: int
+    chunk: int
+    workers: int
+    warm: bool  # if not, the first chunk runs alone
+
+
+def run(solve: Callable[[int], Result], shapes: Result, plan: Plan, bar: bool) -> Result:
     """`solve(start)` for every chunk, gathered on the host. An interrupt keeps what is finished."""
+    size, chunk, workers, warm = plan
     output = jax.tree.map(lambda leaf: _allocate((size, *leaf.shape[1:]), leaf.dtype), shapes)
     columns, finished = jax.tree.leaves(output), np.zeros(size, bool)
-    fetch = lambda start: [np.asarray(leaf) for leaf in jax.tree.leaves(solve(start))]
-    starts, pending = iter(range(0, size, chunk)), {}
+    x64 = jax.config.jax_enable_x64
+
+    def fetch(start: int) -> list[np.ndarray]:
+        with jax.enable_x64(x64):  # the setting can be local to a thread
+            return [np.asarray(leaf) for leaf in jax.tree.leaves(solve(start))]
+
+    starts = iter(range(0, size, chunk))
+    pending: dict[concurrent.futures.Future, int] = {}
     threads = concurrent.futures.ThreadPoolExecutor(workers)
     try:
         with watched.bar(total=size, unit="problem", disable=not bar) as meter:
             while True:
-                for start in itertools.islice(starts, 2 * workers - len(pending)):
+                for start in itertools.islice(starts, (2 * workers if warm else 1) - len(pending)):
                     pending[threads.submit(fetch, start)] = start
                 if not pending:
                     break
                 # The timeout lets Python see an interrupt on every platform.
                 for future in concurrent.futures.wait(pending, 0.1, "FIRST_COMPLETED").done:
-                    start = pending.pop(future)
+                    start, warm = pending.pop(future), True
                     count = min(chunk, size - start)
                     for column, piece in zip(columns, future.result(), strict=True):
                         column[start : start + count] = piece[:count]

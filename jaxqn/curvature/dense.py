@@ -10,7 +10,7 @@ from jax import Array
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula, as_operator
 from jaxqn.linalg import diagonal_matrix, dot, matvec
-from jaxqn.trees import node, once, static
+from jaxqn.trees import clip, node, once, static, where
 
 
 class Matrix(NamedTuple):
@@ -24,12 +24,12 @@ def growth(youth: Array, pair: Pair) -> Array:
     An H that is too large is soon corrected, but one that is too small only slowly. So for its
     first 2n updates an automatic H grows whenever a step finds less curvature than expected.
     """
-    return jnp.where(youth > 0, jnp.clip(pair.sBs / pair.sy, 1, 1e3), 1)
+    return where(youth > 0, clip(pair.sBs / pair.sy, 1, 1e3), 1)
 
 
 def aged(youth: Array, learn: Array, restart: Restart, size: int) -> Array:
     fresh = 2 * size if restart.to_h0 is None else 2 * size * (~restart.to_h0).astype(jnp.int32)
-    return jnp.where(restart.now, fresh, youth - learn.astype(jnp.int32))
+    return where(restart.now, fresh, youth - learn.astype(jnp.int32))
 
 
 def initial_matrix(h0: Any, x: Array) -> Array:
@@ -52,15 +52,15 @@ class Dense(Curvature):
         Hy = matvec(H, pair.y) if pair.old_image is None else image - pair.old_image
         learn = once(pair.taken & (dot(pair.y, Hy) > 0))
         correction = self.formula.inverse(pair.s, pair.y, Hy, pair.sBs, growth(state.youth, pair))
-        H = jnp.where(learn, correction.added_to(H), H)
-        image = jnp.where(learn, correction.applied_to(gradient, image), image)
+        H = where(learn, correction.added_to(H), H)
+        image = where(learn, correction.applied_to(gradient, image), image)
 
         diagonal = restart.diagonal()
         fresh, fresh_image = diagonal_matrix(diagonal), diagonal * gradient
         if restart.to_h0 is not None:
-            fresh = jnp.where(restart.to_h0, initial_matrix(self.h0, gradient), fresh)
+            fresh = where(restart.to_h0, initial_matrix(self.h0, gradient), fresh)
             fresh_image = matvec(fresh, gradient)
-        H, image = jnp.where(restart.now, fresh, H), jnp.where(restart.now, fresh_image, image)
+        H, image = where(restart.now, fresh, H), where(restart.now, fresh_image, image)
         return Matrix(H, aged(state.youth, learn, restart, len(H))), image
 
     def apply(self, state: Matrix, vector: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxqn.curvature import dense, model
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula
 from jaxqn.linalg import diagonal_matrix, matvec, norm, solve_definite
-from jaxqn.trees import node, select, static
+from jaxqn.trees import node, select, static, where
 
 
 class Hessian(NamedTuple):
@@ -40,7 +40,7 @@ class Direct(Curvature):
         else:
             growth = dense.growth(state.youth, pair)
             B = self.formula.direct(pair.s, pair.y, pair.Bs, growth).added_to(state.matrix)
-            B = jnp.where(pair.taken & jnp.isfinite(B).all(), B, state.matrix)
+            B = where(pair.taken & jnp.isfinite(B).all(), B, state.matrix)
 
         diagonal = restart.diagonal()
         fresh = diagonal_matrix(1 / diagonal), jnp.sqrt(diagonal)
@@ -51,7 +51,7 @@ class Direct(Curvature):
         state = Hessian(B, scale, dense.aged(state.youth, older, restart, len(B)))
 
         if aim.free is not None:
-            B = jnp.where(aim.free[:, None] & aim.free, B, diagonal_matrix(jnp.abs(B.diagonal())))
+            B = where(aim.free[:, None] & aim.free, B, diagonal_matrix(jnp.abs(B.diagonal())))
         if aim.radius is not None:
             return state, -model.trust_region_step(B, aim.gradient, scale, aim.radius)
         if self.formula is not None and self.formula.definite:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.linalg import dot, matvec, max_norm, outer
+from jaxqn.trees import where
 
 
 class Correction(NamedTuple):
@@ -89,11 +90,11 @@ class SelfScaledBroyden(Formula):
         r = jnp.minimum(1, h * (1 - jnp.sqrt(a / (1 + a))))
         theta = jnp.maximum((r - 1) / a, jnp.minimum(1 / r, (1 - b) / b))
         # With a = 0 the whole family is one matrix, and the formula for theta is 0 / 0.
-        theta = jnp.where((a > 16 * jnp.finfo(a.dtype).eps) & (r > 0), theta, 0)
+        theta = where((a > 16 * jnp.finfo(a.dtype).eps) & (r > 0), theta, 0)
         sigma = 1 + a * theta
         p = jnp.abs(sigma) ** (1 / (1 - s.size)) if s.size > 1 else 1.0
         m = jnp.minimum(1, 1 / b)
-        tau = jnp.where(theta <= 0, jnp.minimum(m * p, sigma), m * jnp.minimum(p, 1 / theta))
+        tau = where(theta <= 0, jnp.minimum(m * p, sigma), m * jnp.minimum(p, 1 / theta))
         return family(s, y, Hy, (1 - theta) / sigma, 1 / tau)
 
 
@@ -106,7 +107,7 @@ class SymmetricRankOne(Formula):
         ry = dot(residual, y)
         # Entry by entry, the threshold does not depend on the units of the variables.
         safe = jnp.abs(ry) > jnp.finfo(ry.dtype).eps ** 0.5 * dot(jnp.abs(residual), jnp.abs(y))
-        return Correction(((jnp.where(safe, 1 / ry, 0), residual),))
+        return Correction(((where(safe, 1 / ry, 0), residual),))
 
     def direct(self, s: Array, y: Array, Bs: Array, growth: Any = 1.0) -> Correction:
         return self.inverse(y, s, Bs, None)
@@ -124,7 +125,7 @@ class PowellSymmetric(Formula):
         p = (residual - 0.5 * dot(residual, s) / ss * s) / ss
         # p s^T + s p^T as a difference of squares, of vectors brought to one size.
         size = max_norm(p)
-        p /= jnp.where(size > 0, size, 1)
+        p /= where(size > 0, size, 1)
         return Correction(((size / 2, p + s), (-size / 2, p - s)), 1 / growth)
 
 

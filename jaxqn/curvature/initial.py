@@ -12,7 +12,7 @@ from jaxqn.curvature.base import Restart
 from jaxqn.curvature.formulas import as_operator
 from jaxqn.layout import Layout
 from jaxqn.tracing import trace
-from jaxqn.trees import is_traced, lazily, node
+from jaxqn.trees import is_traced, lazily, node, where
 
 
 class Start(NamedTuple):
@@ -29,25 +29,23 @@ class Start(NamedTuple):
     def shape(self, h0: Any, vector: Array) -> Array:
         """H0 times `vector`, without gamma."""
         automatic = self.diagonal * vector
-        return (
-            automatic if h0 is None else jnp.where(self.given, as_operator(h0)(vector), automatic)
-        )
+        return automatic if h0 is None else where(self.given, as_operator(h0)(vector), automatic)
 
     def apply(self, h0: Any, vector: Array) -> Array:
         return self.gamma * self.shape(h0, vector)
 
     def rescaled(self, now: Array, gamma: Array) -> "Start":
-        return self._replace(gamma=jnp.where(now & ~self.given, gamma, self.gamma))
+        return self._replace(gamma=where(now & ~self.given, gamma, self.gamma))
 
     def restarted(self, restart: Restart) -> "Start":
         def diagonal() -> Array:
-            return jnp.where(restart.now, restart.diagonal(), self.diagonal)
+            return where(restart.now, restart.diagonal(), self.diagonal)
 
         given = False if restart.to_h0 is None else restart.to_h0
         return Start(
             lazily(self.diagonal.size, restart.now, diagonal, self.diagonal),
-            jnp.where(restart.now, 1, self.gamma),
-            jnp.where(restart.now, given, self.given),
+            where(restart.now, 1, self.gamma),
+            where(restart.now, given, self.given),
         )
 
 

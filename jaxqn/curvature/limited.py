@@ -15,7 +15,7 @@ from jaxqn.curvature import formulas
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
 from jaxqn.linalg import dot, matvec, vecmat
-from jaxqn.trees import node, once, put_if, select, static, take
+from jaxqn.trees import node, once, put_if, select, static, take, where
 
 
 class Ring(NamedTuple):
@@ -25,7 +25,7 @@ class Ring(NamedTuple):
     start: Start
 
     def restarted(self, restart: Restart) -> "Ring":
-        pairs = jnp.where(restart.now, 0, self.pairs)
+        pairs = where(restart.now, 0, self.pairs)
         return self._replace(pairs=pairs, start=self.start.restarted(restart))
 
 
@@ -125,15 +125,15 @@ class Compact(Limited):
         slots = jnp.arange(self.memory, dtype=jnp.int32)
         new = slots == self.slot(old_ring.pairs)
         others = ~new & (slots < old_ring.pairs)
-        sy, zy = (jnp.where(others, lax.rsqrt(pair.sy) * part, 0) for part in along_y)
-        inverse = jnp.where(new[None, :], -matvec(old.inverse, sy)[:, None], old.inverse)
-        inverse = jnp.where(new[:, None], new[None, :].astype(inverse.dtype), inverse)
-        border = jnp.where(new, yz, zy)
-        gram = jnp.where(new[:, None], border[None, :], old.gram)
-        gram = jnp.where(new[None, :], border[:, None], gram)
+        sy, zy = (where(others, lax.rsqrt(pair.sy) * part, 0) for part in along_y)
+        inverse = where(new[None, :], -matvec(old.inverse, sy)[:, None], old.inverse)
+        inverse = where(new[:, None], new[None, :].astype(inverse.dtype), inverse)
+        border = where(new, yz, zy)
+        gram = where(new[:, None], border[None, :], old.gram)
+        gram = where(new[None, :], border[:, None], gram)
 
         inverse, gram = select(learn, (inverse, gram), (old.inverse, old.gram))
-        inverse, gram = once((jnp.where(restart.now, 0, inverse), jnp.where(restart.now, 0, gram)))
+        inverse, gram = once((where(restart.now, 0, inverse), where(restart.now, 0, gram)))
         products = Products(inverse, gram, projections)
         return (ring, products), self._combine(ring, products, gradient)
 

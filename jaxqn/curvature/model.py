@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import dot, matmul, matvec, norm, outer, vecmat
+from jaxqn.trees import where
 
 # Newton's iteration on the secular equation converges fast, and monotonically from our start.
 _SECULAR_STEPS = 8
@@ -23,8 +24,8 @@ def inverse(B: Array, positive: bool) -> Array:
 def unit_scale(B: Array) -> Array:
     """The scale of each variable that gives B a unit diagonal, so that its units cost no digits."""
     size = jnp.abs(jnp.diagonal(B))
-    size = jnp.where(size > 0, size, jnp.max(jnp.abs(B), axis=1))
-    return jnp.where(size > 0, size, 1) ** -0.5
+    size = where(size > 0, size, jnp.max(jnp.abs(B), axis=1))
+    return where(size > 0, size, 1) ** -0.5
 
 
 def _spectrum(B: Array, positive: bool) -> tuple[Array, Array]:
@@ -32,12 +33,12 @@ def _spectrum(B: Array, positive: bool) -> tuple[Array, Array]:
     scale = unit_scale(B)
     values, vectors = jnp.linalg.eigh(B * outer(scale, scale))
     size = _off_zero(values)
-    return size if positive else jnp.where(values < 0, -size, size), scale[:, None] * vectors
+    return size if positive else where(values < 0, -size, size), scale[:, None] * vectors
 
 
 def _off_zero(values: Array) -> Array:
     largest = jnp.max(jnp.abs(values))
-    floor = jnp.where(largest > 0, jnp.finfo(values.dtype).eps * largest, 1)
+    floor = where(largest > 0, jnp.finfo(values.dtype).eps * largest, 1)
     return jnp.maximum(jnp.abs(values), floor)
 
 
@@ -48,19 +49,17 @@ def trust_region_step(B: Array, gradient: Array, scale: Array, radius: Array) ->
     """
     values, vectors = jnp.linalg.eigh(B * outer(scale, scale))
     g = vecmat(scale * gradient, vectors)
-    radius = jnp.where(jnp.isinf(radius), norm(g / _off_zero(values)), radius)
+    radius = where(jnp.isinf(radius), norm(g / _off_zero(values)), radius)
     # On the unit ball the minimum is -g / (gaps + shift), for the least shift >= 0 that fits.
     g, gaps = g / radius, values - jnp.minimum(values[0], 0)
-    divide = lambda top, shift: jnp.where(top == 0, 0, top / (gaps + shift))
+    divide = lambda top, shift: where(top == 0, 0, top / (gaps + shift))
     shift = jnp.maximum(jnp.max(jnp.abs(g) - gaps), 0)
     for _ in range(_SECULAR_STEPS):
         p = divide(g, shift)
         square = dot(p, p)
-        shift += jnp.where(
-            square > 1, (jnp.sqrt(square) - 1) * square / dot(p, divide(p, shift)), 0
-        )
+        shift += where(square > 1, (jnp.sqrt(square) - 1) * square / dot(p, divide(p, shift)), 0)
     p = divide(g, shift)
     # If the gradient misses the most negative curvature, go along that to the boundary.
     slack = jnp.maximum(1 - dot(p, p), 0)
     hard = (values[0] < 0) & (shift == 0) & (jnp.arange(p.size) == 0)
-    return -radius * scale * matvec(vectors, jnp.where(hard, jnp.sqrt(slack), p))
+    return -radius * scale * matvec(vectors, where(hard, jnp.sqrt(slack), p))

@@ -13,7 +13,7 @@ from jax import Array
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
 from jaxqn.linalg import dot, matvec, vecmat
-from jaxqn.trees import node, once, put_if, static
+from jaxqn.trees import node, once, put_if, static, where
 
 
 class Directions(NamedTuple):
@@ -48,27 +48,27 @@ class OneVector(Curvature):
         weight = 1 + yHy / sy
         on_Hy = pair.sBs / (t * sy)
         on_old = 1 - t * (weight * (1 - on_Hy) - dot(Hy, g) / sy)
-        image = jnp.where(learn, on_old * old + on_Hy * Hy, image)
+        image = where(learn, on_old * old + on_Hy * Hy, image)
         product = t / sy / on_Hy
         square = weight * t * t / sy - 2 * on_old * product
         here = learn & (jnp.arange(self.memory + 1) == state.last)
-        squares = jnp.where(here, state.squares + square, state.squares)
-        products = jnp.where(here[:-1], product, state.products)
+        squares = where(here, state.squares + square, state.squares)
+        products = where(here[:-1], product, state.products)
 
         full = aim.new & (state.last >= self.memory)
         gamma = sy / dot(pair.y, state.start.shape(self.h0, pair.y))
         start = state.start.rescaled(full & learn, gamma).restarted(restart)
         afresh = once(full | restart.now)
-        image = jnp.where(afresh, start.apply(self.h0, g), image)
+        image = where(afresh, start.apply(self.h0, g), image)
         # Until something is learnt, the first row is free to be written again.
         begun = jnp.any(squares != 0)
-        last = jnp.where(afresh, 0, state.last + (aim.new & begun).astype(jnp.int32))
+        last = where(afresh, 0, state.last + (aim.new & begun).astype(jnp.int32))
         rows = put_if(aim.new | afresh, state.rows, last, lambda: image)
-        squares, products = jnp.where(afresh, 0, squares), jnp.where(afresh, 0, products)
+        squares, products = where(afresh, 0, squares), where(afresh, 0, products)
         return Directions(rows, squares, products, last, start), image
 
     def apply(self, state: Directions, vector: Array) -> Array:
-        along = jnp.where(jnp.arange(self.memory + 1) <= state.last, matvec(state.rows, vector), 0)
+        along = where(jnp.arange(self.memory + 1) <= state.last, matvec(state.rows, vector), 0)
         weights = (
             state.squares * along
             + jnp.pad(state.products * along[1:], (0, 1))

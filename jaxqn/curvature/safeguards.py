@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxqn.curvature.base import Pair
 from jaxqn.linalg import norm
+from jaxqn.trees import where
 
 NAMES = ("skip", "reset", "damp", "cautious")
 
@@ -26,9 +27,9 @@ def screen(kind: str | None, pair: Pair, x: Array, gradient: Array) -> tuple[Pai
 def damped(pair: Pair) -> Pair:
     """Powell's blend of y with B s, just enough to make s.y a fifth of s.B s."""
     weak = pair.sy < 0.2 * pair.sBs
-    share = jnp.where(weak, 0.8 * pair.sBs / (pair.sBs - pair.sy), 1)
+    share = where(weak, 0.8 * pair.sBs / (pair.sBs - pair.sy), 1)
     y = share * pair.y + (1 - share) * pair.Bs
-    return pair._replace(y=y, sy=jnp.where(weak, 0.2 * pair.sBs, pair.sy), old_image=None)
+    return pair._replace(y=y, sy=where(weak, 0.2 * pair.sBs, pair.sy), old_image=None)
 
 
 def _is_positive(pair: Pair) -> Array:

@@ -19,7 +19,7 @@ from jaxqn.layout import Layout
 from jaxqn.linalg import dot, gram, matvec
 from jaxqn.results import Result
 from jaxqn.solve import minimize
-from jaxqn.trees import PyTree, node, static
+from jaxqn.trees import PyTree, node, static, where
 
 
 @node
@@ -141,14 +141,14 @@ def _squares(p: PyTree, model: Callable, layout: Layout, data: Data, present: An
         r = predicted - data.y
         if data.sigma is not None:
             r = solve_triangular(data.sigma, r, lower=True) if data.correlated else r / data.sigma
-        r = (r if present is None else jnp.where(present, r, 0)).ravel()
+        r = (r if present is None else where(present, r, 0)).ravel()
         return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
 
     vector = layout.flatten(p)
     along = lambda direction: jax.jvp(residuals, (vector,), (direction,))
     r, rows = jax.vmap(along, out_axes=(None, 0))(jnp.eye(vector.size, dtype=vector.dtype))
     normal = (2 * gram(rows)).astype(vector.dtype)
-    value = dot(r, r) if present is None else jnp.where(present.any(), dot(r, r), jnp.nan)
+    value = dot(r, r) if present is None else where(present.any(), dot(r, r), jnp.nan)
     return (value, normal), layout.unflatten(2 * matvec(rows, r))
 
 
@@ -163,7 +163,7 @@ def _conclude(result: Result, count: Array, absolute_sigma: bool) -> Fit:
     covariance, rank = uncertainty.invert(result.aux / 2, held)
     dof = (count - rank).astype(jnp.int32)
     if not absolute_sigma:
-        variance = jnp.where(dof > 0, result.fun / jnp.maximum(dof, 1), jnp.inf)
-        covariance = jnp.where(jnp.isinf(covariance), jnp.inf, covariance * variance)
-    covariance = jnp.where(result.success, covariance, jnp.nan)
+        variance = where(dof > 0, result.fun / jnp.maximum(dof, 1), jnp.inf)
+        covariance = where(jnp.isinf(covariance), jnp.inf, covariance * variance)
+    covariance = where(result.success, covariance, jnp.nan)
     return Fit(dataclasses.replace(result, aux=None), covariance, dof, absolute_sigma)

@@ -17,7 +17,7 @@ from jaxqn.linalg import diagonal_matrix, matvec, outer, solve_definite
 from jaxqn.methods import Method
 from jaxqn.problem import Point
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
-from jaxqn.trees import node, once
+from jaxqn.trees import node, once, where
 
 
 class Normal(NamedTuple):
@@ -33,20 +33,20 @@ class GaussNewton(Direct):
 
     def advance(self, state: Any, pair: Pair, restart: Restart, aim: Aim) -> tuple[Any, Array]:
         assert aim.radius is not None
-        B = jnp.where(restart.now, diagonal_matrix(1 / restart.diagonal()), aim.point.aux)
+        B = where(restart.now, diagonal_matrix(1 / restart.diagonal()), aim.point.aux)
         # Remembering past stiffness keeps a parameter from escaping where the model goes flat.
         # At the start there is no past, and the size of each parameter stands in for it.
         x = aim.point.x
-        relative = jnp.where(x == 0, 0, aim.point.value / x / x)
-        past = jnp.where(jnp.isnan(state.stiffness), relative, state.stiffness)
-        stiffness = jnp.maximum(jnp.where(aim.new, 0.5, 1) * past, aim.point.aux.diagonal())
-        damping = aim.radius * jnp.where(restart.now, B.diagonal(), stiffness)
+        relative = where(x == 0, 0, aim.point.value / x / x)
+        past = where(jnp.isnan(state.stiffness), relative, state.stiffness)
+        stiffness = jnp.maximum(where(aim.new, past / 2, past), aim.point.aux.diagonal())
+        damping = aim.radius * where(restart.now, B.diagonal(), stiffness)
         diagonal = B.diagonal() + damping
-        scale = once(jnp.where(diagonal > 0, diagonal, 1) ** -0.5)
+        scale = once(where(diagonal > 0, diagonal, 1) ** -0.5)
         coupled = ~jnp.eye(len(B), dtype=bool)
         if aim.free is not None:
             coupled &= aim.free[:, None] & aim.free
-        A = jnp.where(coupled, B * outer(scale, scale), jnp.eye(len(B), dtype=B.dtype))
+        A = where(coupled, B * outer(scale, scale), jnp.eye(len(B), dtype=B.dtype))
         step, pivots = solve_definite(A, (scale * aim.gradient)[:, None])
         undamped = ~restart.now & jnp.all(damping * scale**2 < 0.1 * jnp.min(pivots))
         return Normal(B, stiffness, undamped), scale * step[:, 0]
@@ -83,8 +83,8 @@ class Damped(Search):
     def judge(self, state: Damping, trial: Trial) -> tuple[Damping, Array, Array]:
         share = trial.share_of_promise()
         accepted = share > 1e-4
-        rejections = jnp.where(accepted, 0, state.rejections + 1)
-        factor = jnp.where(accepted, jnp.maximum(0.1, 1 - (2 * share - 1) ** 3), 4 * rejections)
+        rejections = where(accepted, 0, state.rejections + 1)
+        factor = where(accepted, jnp.maximum(0.1, 1 - (2 * share - 1) ** 3), 4 * rejections)
         weight = jnp.maximum(factor * state.weight, jnp.finfo(share.dtype).eps)
         return Damping(state.step, weight, rejections), accepted, rejections >= MAX_TRIALS
 

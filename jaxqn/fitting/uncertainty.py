@@ -16,7 +16,7 @@ from jaxqn.layout import Layout
 from jaxqn.linalg import gram, outer, solve_definite
 from jaxqn.spaces import box
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, is_traced
+from jaxqn.trees import PyTree, is_traced, where
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _PRESSING = 0.03
@@ -71,13 +71,13 @@ def _covariance(objective: Traced, layout: Layout, x: PyTree, bounds: box.Box) -
     x = layout.flatten(x)
     gradient, hessian = objective(x)[1], problem.hessian(objective, x)
     held = (bounds.active(x) != 0) | ~(jnp.abs(gradient) * unit_scale(hessian) <= _PRESSING)
-    return invert(hessian, held, jnp.where(held, 0, gradient), jnp.abs(x))[0]
+    return invert(hessian, held, where(held, 0, gradient), jnp.abs(x))[0]
 
 
 def invert(information: Array, held: Array, gradient: Any = 0, magnitude: Any = 1) -> tuple:
     """The covariance, flagged as `covariance` describes, and the rank of the information."""
     identity = jnp.eye(held.size, dtype=information.dtype)
-    information = jnp.where(held[:, None] | held, identity, information)
+    information = where(held[:, None] | held, identity, information)
     scale = jax.lax.stop_gradient(unit_scale(information))
     # A ridge at the level of the noise makes a singular matrix invertible. A variance that the
     # ridge then decides, and not the data, marks its parameter as undetermined.
@@ -87,8 +87,8 @@ def invert(information: Array, held: Array, gradient: Any = 0, magnitude: Any = 
     undetermined = bias.diagonal() > 0.1 * inverse.diagonal()
     matrix = ((inverse + inverse.T) / 2 + bias) * outer(scale, scale)
     flagged = undetermined | held
-    matrix = jnp.where(flagged[:, None] | flagged | ~jnp.all(pivots > 0), jnp.nan, matrix)
-    matrix = jnp.where((identity > 0) & undetermined & jnp.all(pivots > 0), jnp.inf, matrix)
+    matrix = where(flagged[:, None] | flagged | ~jnp.all(pivots > 0), jnp.nan, matrix)
+    matrix = where((identity > 0) & undetermined & jnp.all(pivots > 0), jnp.inf, matrix)
     return matrix, jnp.sum(~held) - jnp.round(ridge * jnp.trace(inverse))
 
 

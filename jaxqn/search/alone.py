@@ -15,7 +15,7 @@ from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.spaces.base import Ray, Space
 from jaxqn.status import Status, first_of
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, select
+from jaxqn.trees import PyTree, select, where
 
 
 class LineSearchResult(NamedTuple):
@@ -84,7 +84,7 @@ def _line_search(
 
     def take_trial(now: _Progress) -> _Progress:
         first, step, origin = now.nfev == 0, now.search.step, now.point
-        new = problem.evaluate(objective, jnp.where(first, x, layout.round(x + step * direction)))
+        new = problem.evaluate(objective, where(first, x, layout.round(x + step * direction)))
         origin = select(first, new, origin)
         ray = Ray(direction, dot(origin.gradient, direction))
         secant = space.secant(origin, new, ray, step)
@@ -99,7 +99,7 @@ def _line_search(
             (uphill | (~first & (good | failed)), Status.SEARCH_FAILED),
         )
         point, state = select(found, new, origin), select(first, now.search, state)
-        return _Progress(point, jnp.where(found, step, 0), state, now.nfev + 1, status)
+        return _Progress(point, where(found, step, 0), state, now.nfev + 1, status)
 
     zero = jnp.zeros((), x.dtype)
     blank = Point(x, zero, jnp.zeros_like(x), trees.zeros(objective.program.outputs[2]))

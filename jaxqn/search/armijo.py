@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqn.search.base import Trial, check_constants
 from jaxqn.search.bracket import BracketingSearch, End, cubic_minimum
+from jaxqn.trees import clip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,4 +37,4 @@ class Armijo(BracketingSearch):
         return jnp.bool(True)
 
     def interpolate(self, low: End, high: End) -> Array:
-        return jnp.clip(cubic_minimum(low, high), 0.1, 0.5)
+        return clip(cubic_minimum(low, high), 0.1, 0.5)

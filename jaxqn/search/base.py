@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqn.spaces.base import Secant
-from jaxqn.trees import once
+from jaxqn.trees import once, where
 
 MAX_TRIALS = 30
 
@@ -37,9 +37,9 @@ class Trial(NamedTuple):
         from_slopes = 0.5 * (secant.forecast + secant.hindsight)
         unresolved = (jnp.abs(change) <= noise) & (jnp.abs(from_slopes) <= noise)
         usable = jnp.isfinite(change) & jnp.isfinite(secant.slope)
-        measured = jnp.where(unresolved, from_slopes, change)
+        measured = where(unresolved, from_slopes, change)
         return cls(
-            change=once(jnp.where(usable, measured, jnp.nan)),
+            change=once(where(usable, measured, jnp.nan)),
             slope=secant.slope,
             initial_slope=initial_slope,
             forecast=secant.forecast,
@@ -53,7 +53,7 @@ class Trial(NamedTuple):
         """How much of the decrease that the model promised has come true."""
         assert self.model is not None
         promise = self.model[0]
-        return jnp.where((promise < 0) & self.credible, self.change / promise, 0)
+        return where((promise < 0) & self.credible, self.change / promise, 0)
 
     def decreases(self, c1: float) -> Array:
         """Armijo's condition of sufficient decrease."""

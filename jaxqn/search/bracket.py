@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxqn.checks import check_count
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
-from jaxqn.trees import once, select
+from jaxqn.trees import clip, once, select, where
 
 
 class End(NamedTuple):
@@ -56,7 +56,7 @@ class BracketingSearch(Search):
     def judge(self, state: Bracket, trial: Trial) -> tuple[Bracket, Array, Array]:
         here = End(state.step, trial.change, trial.slope)
         before = state.low._replace(
-            slope=jnp.where(state.trials == 0, trial.initial_slope, state.low.slope)
+            slope=where(state.trials == 0, trial.initial_slope, state.low.slope)
         )
         lower = self.decreases(trial) & (trial.change <= before.change + trial.noise)
         settling = state.trials >= self.max_trials
@@ -66,18 +66,18 @@ class BracketingSearch(Search):
         low, high = select(short, here, before), select(short, state.high, here)
         width = high.step - low.step
         # The first cut may be very deep. Later ones must shrink the bracket by a fair share.
-        least = jnp.where(low.step > 0, self.margin, 1e-6)
-        fraction = jnp.clip(self.interpolate(low, high), least, 1 - self.margin)
-        blind = jnp.where(low.step > 0, 0.5, 0.1)
-        inside = low.step + width * jnp.where(jnp.isnan(fraction), blind, fraction)
-        step = jnp.where(jnp.isinf(width), extrapolate(before, here), inside)
+        least = where(low.step > 0, jnp.full_like(width, self.margin), 1e-6)
+        fraction = clip(self.interpolate(low, high), least, 1 - self.margin)
+        blind = where(low.step > 0, jnp.full_like(width, 0.5), 0.1)
+        inside = low.step + width * where(jnp.isnan(fraction), blind, fraction)
+        step = where(jnp.isinf(width), extrapolate(before, here), inside)
 
         # Out of trials or of digits: go back to the lowest point, if it is a real gain.
         exhausted = (state.trials + 1 >= self.max_trials) | (width <= trial.resolution)
         gained = (low.change < -trial.noise) | (low.slope > 0.9 * trial.initial_slope)
         failed = ~accepted & (settling | (exhausted & ~gained))
-        trials = jnp.where(exhausted, self.max_trials, state.trials + 1)
-        return Bracket(jnp.where(exhausted, low.step, step), low, high, trials), accepted, failed
+        trials = where(exhausted, self.max_trials, state.trials + 1)
+        return Bracket(where(exhausted, low.step, step), low, high, trials), accepted, failed
 
 
 def cubic_minimum(low: End, high: End) -> Array:
@@ -88,10 +88,10 @@ def cubic_minimum(low: End, high: End) -> Array:
     start, end, mean = low.slope / scale, high.slope / scale, mean / scale
     square, cube = 3 * mean - 2 * start - end, start + end - 2 * mean
     root = jnp.sqrt(square * square - 3 * cube * start)
-    cubic = jnp.where(square > 0, -start / (square + root), (root - square) / (3 * cube))
+    cubic = where(square > 0, -start / (square + root), (root - square) / (3 * cube))
     # Against a steep wall the cubic barely retreats, so meet the parabola halfway.
     parabola = -start / (2 * (mean - start))
-    return jnp.where((mean > 0) & (parabola < cubic), 0.5 * (cubic + parabola), cubic)
+    return where((mean > 0) & (parabola < cubic), 0.5 * (cubic + parabola), cubic)
 
 
 def secant_root(low: End, high: End) -> Array:
@@ -102,5 +102,5 @@ def secant_root(low: End, high: End) -> Array:
 def extrapolate(before: End, here: End) -> Array:
     """Where the slope would reach zero, within 2 to 10 times the present step."""
     root = here.step + (here.step - before.step) * -secant_root(here, before)
-    root = jnp.where(here.slope > before.slope, root, jnp.inf)
-    return jnp.clip(root, 2 * here.step, 10 * here.step)
+    root = where(here.slope > before.slope, root, jnp.inf)
+    return clip(root, 2 * here.step, 10 * here.step)

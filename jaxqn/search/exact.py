@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqn.search.base import Trial
 from jaxqn.search.bracket import BracketingSearch, End, cubic_minimum, secant_root
+from jaxqn.trees import where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,4 +34,4 @@ class Exact(BracketingSearch):
     def interpolate(self, low: End, high: End) -> Array:
         # In a narrow bracket the values differ by little more than rounding; the slopes still tell.
         narrow = (high.slope >= 0) & (high.step < 1.01 * low.step)
-        return jnp.where(narrow, secant_root(low, high), cubic_minimum(low, high))
+        return where(narrow, secant_root(low, high), cubic_minimum(low, high))

@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.search.base import Trial
 from jaxqn.search.bracket import End, cubic_minimum, secant_root
 from jaxqn.search.wolfe import Wolfe
+from jaxqn.trees import where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,4 +35,4 @@ class HagerZhang(Wolfe):
     def interpolate(self, low: End, high: End) -> Array:
         # A secant step needs slopes of opposite sign, and against a steep wall it barely moves.
         usable = (high.slope >= 0) & (high.slope < -100 * low.slope)
-        return jnp.where(usable, secant_root(low, high), cubic_minimum(low, high))
+        return where(usable, secant_root(low, high), cubic_minimum(low, high))

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqn.search.base import MAX_TRIALS, Search, Trial, check_constants
+from jaxqn.trees import where
 
 
 class Region(NamedTuple):
@@ -45,10 +46,11 @@ class TrustRegion(Search):
         assert trial.model is not None
         share, length = trial.share_of_promise(), trial.model[1]
         accepted = share >= self.eta
-        radius = jnp.where(jnp.isinf(state.radius), length, state.radius)
-        grown = jnp.where(share > 0.75, jnp.maximum(radius, 2 * length), radius)
+        radius = where(jnp.isinf(state.radius), length, state.radius)
+        grown = where(share > 0.75, jnp.maximum(radius, 2 * length), radius)
         # After a rise far beyond the promise, halving would take many trials.
-        cut = jnp.where(share > -10, 0.5, 0.1) * jnp.minimum(radius, length)
-        radius = jnp.where(accepted & (share >= 0.1), grown, cut)
-        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        cut = jnp.minimum(radius, length)
+        cut = where(share > -10, cut / 2, cut / 10)
+        radius = where(accepted & (share >= 0.1), grown, cut)
+        rejections = where(accepted, 0, state.rejections + 1)
         return Region(state.step, radius, rejections), accepted, rejections >= MAX_TRIALS

@@ -17,7 +17,7 @@ from jaxqn.linalg import dot
 from jaxqn.problem import Point
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status, first_of
-from jaxqn.trees import is_traced, node
+from jaxqn.trees import clip, is_traced, node, where
 
 
 @node
@@ -29,7 +29,7 @@ class Box(Space):
 
     def enter(self, x: Array) -> tuple[Array, Array]:
         valid = jnp.all(_is_valid(self.lower, self.upper))
-        inside = jnp.where(valid, jnp.clip(x, self.lower, self.upper), x)
+        inside = where(valid, clip(x, self.lower, self.upper), x)
         return inside, first_of((~valid, Status.INVALID_BOUNDS))
 
     def slope(self, point: Point, side: Array | float) -> Array:
@@ -47,34 +47,34 @@ class Box(Space):
             (down > 0) & (point.x > self.lower),
         )
         unknown = jnp.isnan(up) & (self.lower < self.upper)
-        return jnp.where(falls_up | unknown, up, jnp.where(falls_down, down, 0))
+        return where(falls_up | unknown, up, where(falls_down, down, 0))
 
     def free(self, point: Point) -> Array:
         return ~self._on_wall(point) | (self.project(point) != 0)
 
     def confine(self, point: Point, direction: Array) -> Array:
         moving = self.free(point) & _can_move(point.x, direction, *self.walls(point))
-        return jnp.where(moving, direction, 0)
+        return where(moving, direction, 0)
 
     def move(self, point: Point, direction: Array, step: Array) -> Array:
-        return jnp.clip(point.x + step * direction, *self.walls(point))
+        return clip(point.x + step * direction, *self.walls(point))
 
     def secant(self, old: Point, new: Point, ray: Ray, step: Array) -> Secant:
         s, d, before = new.x - old.x, ray.direction, self.project(old)
         moving = _can_move(new.x, d, *self.walls(old))
         after = self.slope(new, -d)
         # An infinite gradient does no harm on a variable that it presses against its bound.
-        ahead = jnp.where(moving | self.free(new), after, 0)
+        ahead = where(moving | self.free(new), after, 0)
         held = (d == 0) & self._on_wall(old)
-        y = jnp.where(held, 0, new.gradient - old.gradient)
+        y = where(held, 0, new.gradient - old.gradient)
         return Secant(
             s=s,
             y=y,
             sy=dot(s, y),
-            old_gradient=jnp.where(held, 0, before),
-            slope=dot(ahead, jnp.where(moving, d, 0)),
+            old_gradient=where(held, 0, before),
+            slope=dot(ahead, where(moving, d, 0)),
             forecast=dot(before, s),
-            hindsight=dot(jnp.where(s == 0, 0, after), s),
+            hindsight=dot(where(s == 0, 0, after), s),
             bent=jnp.any(~moving & (d != 0)),
         )
 
@@ -83,16 +83,16 @@ class Box(Space):
         return (point.x <= lower) | (point.x >= upper)
 
     def tangential(self, x: Array, vector: Array) -> Array:
-        return jnp.where(self.active(x) == 0, vector, 0)
+        return where(self.active(x) == 0, vector, 0)
 
     def locate(self, point: Point, offset: Array) -> Array:
         x = point.x + self.tangential(point.x, offset)
         # A pinned variable follows the bound that it presses against.
         low = (point.x <= self.lower) & ((point.x < self.upper) | (point.gradient >= 0))
-        return jnp.where(low, self.lower, jnp.where(point.x >= self.upper, self.upper, x))
+        return where(low, self.lower, where(point.x >= self.upper, self.upper, x))
 
     def active(self, x: Array) -> Array:
-        return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, 0)).astype(jnp.int8)
+        return where(x <= self.lower, -1, where(x >= self.upper, 1, 0)).astype(jnp.int8)
 
 
 def _can_move(x: Array, direction: Array, lower: Array, upper: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxqn.linalg import dot
 from jaxqn.problem import Point
 from jaxqn.spaces.box import Box
 from jaxqn.status import Status
-from jaxqn.trees import is_traced, node
+from jaxqn.trees import is_traced, node, where
 
 
 @node
@@ -20,7 +20,7 @@ class Orthant(Box):
 
     def enter(self, x: Array) -> tuple[Array, Array]:
         x, status = Box.enter(self, x)
-        return x, jnp.where(jnp.all(_is_valid(self.l1)), status, jnp.int32(Status.INVALID_PENALTY))
+        return x, where(jnp.all(_is_valid(self.l1)), status, jnp.int32(Status.INVALID_PENALTY))
 
     def adapt(self, point: Point) -> Point:
         return point._replace(value=point.value + self.penalty(point.x))
@@ -29,16 +29,16 @@ class Orthant(Box):
         return dot(self.l1, jnp.abs(x))
 
     def tangential(self, x: Array, vector: Array) -> Array:
-        return jnp.where((x == 0) & (self.l1 > 0), 0, Box.tangential(self, x, vector))
+        return where((x == 0) & (self.l1 > 0), 0, Box.tangential(self, x, vector))
 
     def slope(self, point: Point, side: Array | float) -> Array:
-        return point.gradient + self.l1 * jnp.sign(jnp.where(point.x == 0, side, point.x))
+        return point.gradient + self.l1 * jnp.sign(where(point.x == 0, side, point.x))
 
     def walls(self, point: Point) -> tuple[Array, Array]:
         # A variable at zero may only leave it on its downhill side.
-        side = jnp.where(point.x == 0, -self.project(point), point.x)
-        lower = jnp.where((self.l1 > 0) & (side >= 0), jnp.maximum(self.lower, 0), self.lower)
-        upper = jnp.where((self.l1 > 0) & (side <= 0), jnp.minimum(self.upper, 0), self.upper)
+        side = where(point.x == 0, -self.project(point), point.x)
+        lower = where((self.l1 > 0) & (side >= 0), jnp.maximum(self.lower, 0), self.lower)
+        upper = where((self.l1 > 0) & (side <= 0), jnp.minimum(self.upper, 0), self.upper)
         return lower, upper
 
 

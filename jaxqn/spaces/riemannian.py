@@ -19,7 +19,7 @@ from jaxqn.manifolds import Euclidean, Manifold
 from jaxqn.problem import Point
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status, first_of
-from jaxqn.trees import PyTree, is_traced, node, static
+from jaxqn.trees import PyTree, is_traced, node, static, where
 
 
 @node
@@ -35,7 +35,8 @@ class Riemannian(Space):
 
     def _each(self, function: Callable[..., Array], *vectors: Array) -> Array:
         """`function(manifold, *pieces)` on every factor, joined into one vector."""
-        images = [function(m, *pieces).ravel() for m, pieces in self._pieces(*vectors)]
+        with jax.default_matmul_precision("highest"):
+            images = [function(m, *pieces).ravel() for m, pieces in self._pieces(*vectors)]
         return jnp.concatenate(images).astype(self.layout.dtype)
 
     def offsets(self, x: Array) -> Array:
@@ -49,7 +50,7 @@ class Riemannian(Space):
     def enter(self, x: Array) -> tuple[Array, Array]:
         off = jnp.isfinite(x).all() & ~jnp.all(self.offsets(x) <= self.tolerance)
         projected = self._each(lambda m, x: m.project(x), x)
-        return jnp.where(off, x, projected), first_of((off, Status.OFF_MANIFOLD))
+        return where(off, x, projected), first_of((off, Status.OFF_MANIFOLD))
 
     def adapt(self, point: Point) -> Point:
         gradient = self._each(lambda m, x, g: m.frame_gradient(x, g), point.x, point.gradient)
@@ -93,7 +94,7 @@ class Riemannian(Space):
         _, velocity = jax.jvp(path, (step,), (jnp.ones_like(step),))
         velocity = self._each(lambda m, x, v: m.to_frame(x, v), new.x, velocity)
         # An exponential map often has no derivative at the zero vector, where every run begins.
-        slope = dot(new.gradient, jnp.where(jnp.isfinite(velocity), velocity, direction))
+        slope = dot(new.gradient, where(jnp.isfinite(velocity), velocity, direction))
         s, y = step * direction, new.gradient - before
         return Secant(s, y, dot(s, y), before, slope, step * ray.slope, step * slope, bent=False)
 

@@ -37,8 +37,10 @@ def batch(kind):
         assert_array_equal(result.nit, alone.nit)
     even = jax.device_put(centres[:1000], NamedSharding(mesh, PartitionSpec(("a", "b"))))
     for result in (solve(even, mesh=mesh), on_mesh(even)):
-        assert_allclose(result.x, alone.x[:1000], atol=1e-12)
+        assert_allclose(np.asarray(result.x), alone.x[:1000], atol=1e-12)
         assert result.x.sharding.shard_shape((1000, 3)) == (250, 3)
+    mapped = jax.vmap(lambda centre: jaxqn.minimize(fun, np.zeros(3), (centre, weights)).x)
+    assert_allclose(np.asarray(mapped(even)), centres[:1000])
     assert not re.findall(COLLECTIVES, on_mesh.lower(even).compile().as_text())
 
 

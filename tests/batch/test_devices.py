@@ -72,13 +72,7 @@ def _exported(function, shape, platforms=("cuda", "rocm", "tpu")):
 def _check_portable(solve, shape):
     # 64-bit types are on in these tests, so any stray float64 would show.
     for text in (_exported(solve, shape), _exported(jax.vmap(solve), (1000, *shape))):
-        assert "callback" not in text
-        assert not [
-            line for line in text.splitlines() if "f64" in line and "tensor<f64>" not in line
-        ]
-        assert not re.search(
-            r"stablehlo\.(?!constant|convert|broadcast_in_dim)\w+ .*tensor<f64>", text
-        )
+        assert "callback" not in text and "f64>" not in text
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert all("HIGHEST" in line for line in products)
 
