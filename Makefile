@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench wheel-check clean
+.PHONY: demo test lint notebooks docs bench wheel-check clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
@@ -17,6 +17,13 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# `make notebooks SAVE=1` stores the outputs.
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=120 $(if $(SAVE),--inplace) notebooks/*.ipynb
+
+docs: $(VENV)/.has-plot
+	$(BIN)/python docs/make_api.py
 
 # `make bench ONLY="batches large"` runs a part.
 bench: $(VENV)/.has-bench

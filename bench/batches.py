@@ -19,7 +19,8 @@ MAPS: dict[str, Callable] = {
 def measure(work: Workload, solve: peers.Solve, over: str) -> tuple[float, float, float]:
     """Seconds, the percentage solved, and evaluations a problem."""
     one = lambda x0, *args: solve(work.fun, x0, args, work.gtol, MAXITER)
-    seconds, (x, nfev) = timed(MAPS[over](one), work.x0, *work.args)
+    with jax.enable_x64(work.x0.dtype == "float64"):  # some peers mix precisions otherwise
+        seconds, (x, nfev) = timed(MAPS[over](one), work.x0, *work.args)
     return seconds, 100 * share_solved(work, x), float(nfev.mean())
 
 

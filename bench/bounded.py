@@ -53,7 +53,7 @@ def _peaks() -> None:
         import jaxopt
 
     box = tuple(jnp.array(side, "float32") for side in ([0, -0.5, -1, 0.1], [2.5, 0.5, 1, 1]))
-    work = peaks()._replace(box=box)
+    work = peaks(1_000)._replace(box=box)
 
     def with_jaxopt(fun: Callable, x0: Any, args: tuple, gtol: float, maxiter: int) -> tuple:
         x, state = jaxopt.LBFGSB(fun, tol=gtol, maxiter=maxiter).run(x0, box, *args)
@@ -61,12 +61,11 @@ def _peaks() -> None:
 
     ours = functools.partial(peers.ours, lower=box[0], upper=box[1])
     entries = [("jaxqn", ours, "vmap")] + [("jaxopt", with_jaxopt, over) for over in batches.MAPS]
-    with jax.enable_x64(False):  # jaxopt mixes precisions otherwise
-        table(
-            "`peaks` with bounds",
-            ("solver", "under", "seconds", "% solved", "evaluations"),
-            ((name, over, *batches.measure(work, solve, over)) for name, solve, over in entries),
-        )
+    table(
+        "1,000 `peaks` with bounds",
+        ("solver", "under", "seconds", "% solved", "evaluations"),
+        ((name, over, *batches.measure(work, solve, over)) for name, solve, over in entries),
+    )
 
 
 def run() -> None:

@@ -1,6 +1,7 @@
 """Solving with the true Hessian at a solution, and knowing when that cannot be done."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,43 +9,82 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from jaxqn.batch.blocks import in_blocks
 from jaxqn.curvature.model import unit_scale
 from jaxqn.linalg import dot, matvec, max_norm, norm, outer, solve_definite
+from jaxqn.problem import Point
+from jaxqn.spaces.base import Space
+from jaxqn.tracing import Traced
 from jaxqn.trees import where
 
 Operator = Callable[[Array], Array]
 
-# Up to this many variables the Hessian is formed and factorised. Above, only its products are used.
+# Up to this many variables the Hessian is formed and inverted. Above, only its products are used.
 DENSE_SIZE = 256
 
 
-def inverse(
-    hessian: Operator, tangential: Operator, gradient: Array, magnitude: Array
-) -> tuple[Operator, Array]:
-    """The differentiable inverse of `hessian` on the tangent space, and whether it has one."""
-    gradient, magnitude = lax.stop_gradient((gradient, magnitude))
+class Neighbourhood(NamedTuple):
+    """The problem near a solution, as a function of an offset along the space."""
+
+    objective: Traced
+    space: Space
+    solution: Point
+
+    def gradient(self, offset: Array) -> Array:
+        x, pull_back = jax.vjp(lambda offset: self.space.locate(self.solution, offset), offset)
+        return pull_back(self.objective(x)[1] + jax.grad(self.space.penalty)(x))[0]
+
+    def linearized(self) -> tuple[Array, Operator]:
+        """The gradient that remains at the solution, and the Hessian there."""
+        return jax.linearize(self.gradient, jnp.zeros_like(self.solution.x))
+
+    def normal(self, vector: Array) -> Array:
+        """The part that leads off the space, on which the Hessian is zero."""
+        return vector - self.space.tangential(self.solution.x, vector)
+
+
+def inverse(near: Neighbourhood) -> tuple[Operator, Array]:
+    """The differentiable inverse of the Hessian along the space, and whether it has one.
+
+    Across the space the Hessian is filled in with a typical curvature, to make it invertible.
+    """
+    fixed = lax.stop_gradient(near)
+    if near.solution.x.size <= DENSE_SIZE:
+        matrix, typical, regular = in_blocks(_invert)(fixed)
+        solve = lambda _, b: matvec(matrix, b)
+    else:
+        typical, regular = _probe(fixed)
+        solve = _conjugate_gradients
+    _, hessian = near.linearized()
+    completed = lambda vector: hessian(vector) + typical * near.normal(vector)
+    return lambda b: lax.custom_linear_solve(completed, b, solve, symmetric=True), regular
+
+
+def _invert(near: Neighbourhood) -> tuple[Array, Array, Array]:
+    gradient, hessian = near.linearized()
+    identity = jnp.eye(gradient.size, dtype=gradient.dtype)
+    matrix = jax.vmap(hessian)(identity)
+    typical = _positive(max_norm(matrix.diagonal()))
+    matrix += typical * jax.vmap(near.normal)(identity)
+    scale = unit_scale(matrix)
+    scaled, pivots = solve_definite(matrix * outer(scale, scale), identity)
+    # The diagonal of the inverse reveals a small eigenvalue, which the pivots can hide.
+    limit = flatness(scale, gradient, near.space.magnitude(near.solution.x))
+    regular = jnp.all(pivots > 0) & (jnp.max(scaled.diagonal()) * limit < 1)
+    return scaled * outer(scale, scale), typical, regular
+
+
+def _probe(near: Neighbourhood) -> tuple[Array, Array]:
+    gradient, hessian = near.linearized()
     # A fixed vector without structure, which is all but sure to have a part in any null space.
     probe = jnp.asarray(np.random.default_rng(0).standard_normal(gradient.size), gradient.dtype)
-    typical = lax.stop_gradient(norm(hessian(probe)) / norm(probe))
-    typical = where(typical > 0, typical, 1)
+    typical = _positive(norm(hessian(probe)) / norm(probe))
+    solution = _conjugate_gradients(lambda v: hessian(v) + typical * near.normal(v), probe)
+    return typical, dot(solution, probe) > 0
 
-    def completed(vector: Array) -> Array:
-        return hessian(vector) + typical * (vector - tangential(vector))
 
-    if gradient.size <= DENSE_SIZE:
-        matrix = lax.stop_gradient(jax.vmap(completed)(jnp.eye(gradient.size, dtype=probe.dtype)))
-        scale = unit_scale(matrix)
-        identity = jnp.eye(gradient.size, dtype=probe.dtype)
-        scaled, pivots = solve_definite(matrix * outer(scale, scale), identity)
-        # The diagonal of the inverse reveals a small eigenvalue, which the pivots can hide.
-        regular = jnp.all(pivots > 0) & (
-            jnp.max(scaled.diagonal()) * flatness(scale, gradient, magnitude) < 1
-        )
-        solve = lambda _, b: scale * matvec(scaled, scale * b)
-    else:
-        solve = _conjugate_gradients
-        regular = jnp.isfinite(solve(lambda v: lax.stop_gradient(completed(v)), probe)).all()
-    return lambda b: lax.custom_linear_solve(completed, b, solve, symmetric=True), regular
+def _positive(size: Array) -> Array:
+    return where(size > 0, size, 1)
 
 
 def flatness(scale: Array, gradient: Array, magnitude: Array) -> Array:

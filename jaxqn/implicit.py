@@ -19,7 +19,9 @@ from jaxqn import hessians, loop, problem
 from jaxqn.batch.pool import Task
 from jaxqn.batch.rule import solve_one
 from jaxqn.problem import Point
+from jaxqn.spaces.base import Space
 from jaxqn.status import Status
+from jaxqn.tracing import Traced
 from jaxqn.trees import PyTree, where
 
 
@@ -39,7 +41,7 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[loop.Run, l
         return run, jax.tree.map(_zero_tangent, run)
     data, changes = [leaves[k] for k in varied], [changes[k] for k in varied]
 
-    def parts(data: list[Array]) -> tuple[Any, Any]:
+    def parts(data: list[Array]) -> tuple[Traced, Space]:
         known = dict(zip(varied, data, strict=True))
         return jax.tree.unflatten(structure, [known.get(k, v) for k, v in enumerate(leaves)])[:2]
 
@@ -47,16 +49,11 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[loop.Run, l
         objective, space = parts(data)
         return space.adapt(problem.evaluate(objective, space.locate(run.point, offset)))
 
-    def gradient(offset: Array, data: list[Array]) -> Array:
-        objective, space = parts(data)
-        x, pull_back = jax.vjp(lambda offset: space.locate(run.point, offset), offset)
-        return pull_back(objective(x)[1] + jax.grad(space.penalty)(x))[0]
+    def gradient(data: list[Array]) -> Array:
+        return hessians.Neighbourhood(*parts(data), run.point).gradient(zero)
 
-    x, space = run.point.x, task.solver.space
-    zero = jnp.zeros_like(x)
-    residual, hessian = jax.linearize(lambda offset: gradient(offset, data), zero)
-    tangential = functools.partial(space.tangential, x)
-    solve_with, regular = hessians.inverse(hessian, tangential, residual, space.magnitude(x))
+    zero = jnp.zeros_like(run.point.x)
+    solve_with, regular = hessians.inverse(hessians.Neighbourhood(*parts(data), run.point))
     solved = run.status == Status.CONVERGED
 
     def only_if(valid: Array, derivative: Callable[[list[Array]], PyTree]) -> PyTree:
@@ -72,7 +69,7 @@ def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[loop.Run, l
         return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
 
     def moved(changes: list[Array]) -> Point:
-        _, push = jax.jvp(lambda data: gradient(zero, data), (data,), (changes,))
+        _, push = jax.jvp(gradient, (data,), (changes,))
         return jax.jvp(point, (zero, data), (solve_with(-push), changes))[1]
 
     def value(changes: list[Array]) -> Array:

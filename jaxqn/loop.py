@@ -5,6 +5,7 @@ lockstep while each problem is at its own point of its own search.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -222,7 +223,9 @@ def _restart(
     if reset is not None:
         now, opening = now | reset, ~stalled
         to_h0 = None if solver.curvature.h0 is None else opening
-    return Restart(once(now & running), lambda: solver.rule.diagonal(watch, event, opening), to_h0)
+    diagonal = functools.partial(solver.rule.diagonal, watch, event, opening)
+    guess = opening & (not solver.rule.trusts_start(event.gradient.size))
+    return Restart(once(now & running), diagonal, guess, to_h0)
 
 
 def take_pass(objective: Traced, solver: Solver, run: Run) -> Run:

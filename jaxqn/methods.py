@@ -19,6 +19,8 @@ from jaxqn.trees import LONG
 
 # The default method is dense up to this many variables.
 DENSE_BY_DEFAULT = 256
+# On a manifold the whole matrix must be transported at every step, and L-BFGS wins much sooner.
+DENSE_ON_MANIFOLDS = 9
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -320,10 +322,12 @@ NAMES: dict[str, type[Method]] = {
 }
 
 
-def resolve(method: Method | str | None, size: int) -> Method:
+def resolve(method: Method | str | None, size: int, on_manifold: bool = False) -> Method:
     """The method that an object, a name or None stands for."""
     if method is None:
-        return BFGS() if size <= DENSE_BY_DEFAULT else LBFGS()
+        return (
+            BFGS() if size <= (DENSE_ON_MANIFOLDS if on_manifold else DENSE_BY_DEFAULT) else LBFGS()
+        )
     if isinstance(method, Method):
         return method
     if isinstance(method, str):

@@ -71,7 +71,7 @@ def build(
     if lanes is not None:
         check_count("lanes", lanes, least=1)
     earlier = _earlier_state(warm_start, layout)
-    chosen = methods.resolve(method, layout.size)
+    chosen = methods.resolve(method, layout.size, on_manifold=manifold is not None)
     space = _space(layout, chosen, lower, upper, manifold)
     curvature, search, safeguard = _parts(chosen, space, layout)
     if earlier is not None and method is None:

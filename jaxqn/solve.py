@@ -49,7 +49,8 @@ def minimize(
         x0: Any pytree of numbers and arrays, real or complex. Whole numbers become floats.
         args: Further arguments of `fun`. Arrays and floats are data, and new values compile
             nothing. Anything else, Python integers included, is passed through as it is.
-        method: A method object or its name. None is BFGS up to 256 variables, and else L-BFGS.
+        method: A method object or its name. None is BFGS up to 256 variables, or 9 on a
+            manifold, and else L-BFGS.
         lower, upper: Bounds, each a scalar, an array or a pytree prefix of `x0`. None or an
             infinity leaves a side open. `fun` is never evaluated outside them.
         manifold: One of `jaxqn.manifolds`, or a pytree of them shaped like `x0`.

@@ -154,6 +154,13 @@ class Rule:
         )
         return watch, restart, status
 
+    def trusts_start(self, size: int) -> bool:
+        """Whether x0 is taken to tell the units of the variables, as in a small fit.
+
+        The start of a network is random, and a `gtol` treats all variables as being in one unit.
+        """
+        return self.gtol is None and size <= _SMALL_FIT
+
     def diagonal(self, watch: Watch, event: Event, opening: Array) -> Array:
         """The inverse Hessian for an `opening` step, or else for the short probe after a stall."""
         magnitude = event.magnitude()
@@ -161,9 +168,7 @@ class Rule:
         span = jnp.abs(event.value) + jnp.abs(watch.first_value - event.value)
         by_gradient = where(event.gradient != 0, span / watch.peak, by_size)
         scale = where(watch.restarts & 1, by_size, by_gradient)
-        # The start of a small fit tells its units. That of a network is random, and a `gtol`
-        # already treats all variables as being in one unit.
-        telling = self.gtol is None and magnitude.size <= _SMALL_FIT
+        telling = self.trusts_start(magnitude.size)
         scale = once(where(opening, by_size if telling else 1, scale))
         length = where(opening, jnp.asarray(0.1 if telling else 1, scale.dtype), 0.01)
         return scale * (scale * (length / max_norm(scale * event.gradient)))

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 # Vectors from this length up outgrow the caches, so that memory traffic decides the speed.
 LONG = 2**17
+_TINY = 1024
 
 
 def static(**options: Any) -> Any:
@@ -64,9 +65,16 @@ def put(tree: T, index: Array, row: T) -> T:
 
 
 def put_if(condition: Array, tree: T, index: Array, row: Callable[[], T]) -> T:
-    """`put`, if the condition holds. It never touches the other rows."""
+    """`put`, if the condition holds."""
     if any(math.prod(leaf.shape[1:]) >= LONG for leaf in jax.tree.leaves(tree)):
         return lax.cond(condition, lambda: put(tree, index, row()), lambda: tree)
+    if size(tree) <= _TINY:  # one kernel, and under `vmap` no gather or scatter
+
+        def masked(leaf: Array, new: Array) -> Array:
+            here = condition & (jnp.arange(len(leaf), dtype=jnp.int32) == index)
+            return where(here.reshape(-1, *[1] * (leaf.ndim - 1)), new[None], leaf)
+
+        return jax.tree.map(masked, tree, row())
     return put(tree, index, select(condition, row(), take(tree, index)))
 
 

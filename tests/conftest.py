@@ -1,11 +1,11 @@
 import jax
-import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 from bench import reference
 
 jax.config.update("jax_enable_x64", True)
-matplotlib.use("agg")
+plt.switch_backend("agg")
 
 
 @pytest.fixture
@@ -45,3 +45,9 @@ def compilations():
 def _release_compiled_code():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")

@@ -42,6 +42,16 @@ def test_pages(page, float32):
         assert (page.parent / target).exists(), target
 
 
+def test_the_api_reference_is_current():
+    made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text() == made, "Run `make docs`."
+
+
+def test_every_status_is_explained():
+    page = (ROOT / "docs" / "stopping.md").read_text()
+    assert not [status for status in jaxqn.Status if f"`{status.name}`" not in page]
+
+
 def test_demo(capsys, float32):
     runpy.run_path(str(ROOT / "examples" / "bootstrap.py"), run_name="__main__")
     assert "2,000 of 2,000 converged" in capsys.readouterr().out

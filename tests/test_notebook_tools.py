@@ -16,12 +16,6 @@ import jaxqn
 from tests.problems import VALLEY_START, iterates, rosenbrock
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def test_convergence_and_path_draw_the_history():
     result, (_, ax) = jaxqn.minimize(rosenbrock, VALLEY_START, history="x"), plt.subplots()
     assert jaxqn.plot.convergence({"one": result}, y="fun", ax=ax) is ax

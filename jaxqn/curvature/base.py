@@ -28,6 +28,7 @@ class Restart(NamedTuple):
 
     now: Array
     diagonal: Callable[[], Array]  # the inverse Hessian to go on with
+    guess: Array  # its scale is arbitrary, and not chosen to be large
     to_h0: Array | None  # or else go back to the user's h0
 
 

@@ -10,7 +10,9 @@ from jax import Array
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula, as_operator
 from jaxqn.linalg import diagonal_matrix, dot, matvec
-from jaxqn.trees import clip, node, once, static, where
+from jaxqn.trees import node, once, static, where
+
+_FEW = 8
 
 
 class Matrix(NamedTuple):
@@ -21,14 +23,20 @@ class Matrix(NamedTuple):
 def growth(youth: Array, pair: Pair) -> Array:
     """The factor on H before an update.
 
-    An H that is too large is soon corrected, but one that is too small only slowly. So for its
-    first 2n updates an automatic H grows whenever a step finds less curvature than expected.
+    An H that is too large is corrected one direction a step, and one that is too small far more
+    slowly. So for its first 2n updates an automatic H grows whenever a step finds less curvature
+    than expected. It shrinks only once, at first, and only if it was a guess in many variables.
     """
-    return where(youth > 0, clip(pair.sBs / pair.sy, 1, 1e3), 1)
+    factor = jnp.minimum(pair.sBs / pair.sy, 1e3)
+    n = pair.s.size
+    shrinks = (youth > 2 * n) & (factor > 0) if n > _FEW else False
+    return where(shrinks | ((youth > 0) & (factor > 1)), factor, 1)
 
 
 def aged(youth: Array, learn: Array, restart: Restart, size: int) -> Array:
-    fresh = 2 * size if restart.to_h0 is None else 2 * size * (~restart.to_h0).astype(jnp.int32)
+    fresh = 2 * size + restart.guess.astype(jnp.int32) if size > _FEW else 2 * size
+    if restart.to_h0 is not None:
+        fresh = where(restart.to_h0, jnp.int32(0), fresh)
     return where(restart.now, fresh, youth - learn.astype(jnp.int32))
 
 

@@ -20,11 +20,11 @@ class Start(NamedTuple):
 
     diagonal: Array
     gamma: Array
-    given: Array
+    given: Array | None
 
     @classmethod
     def of(cls, h0: Any, x: Array) -> "Start":
-        return cls(jnp.ones_like(x), jnp.ones((), x.dtype), jnp.bool(h0 is not None))
+        return cls(jnp.ones_like(x), jnp.ones((), x.dtype), None if h0 is None else jnp.bool(True))
 
     def shape(self, h0: Any, vector: Array) -> Array:
         """H0 times `vector`, without gamma."""
@@ -35,7 +35,8 @@ class Start(NamedTuple):
         return self.gamma * self.shape(h0, vector)
 
     def rescaled(self, now: Array, gamma: Array) -> "Start":
-        return self._replace(gamma=where(now & ~self.given, gamma, self.gamma))
+        now = now if self.given is None else now & ~self.given
+        return self._replace(gamma=where(now, gamma, self.gamma))
 
     def restarted(self, restart: Restart) -> "Start":
         def diagonal() -> Array:
@@ -45,7 +46,7 @@ class Start(NamedTuple):
         return Start(
             lazily(self.diagonal.size, restart.now, diagonal, self.diagonal),
             where(restart.now, 1, self.gamma),
-            where(restart.now, given, self.given),
+            None if self.given is None else where(restart.now, given, self.given),
         )
 
 
