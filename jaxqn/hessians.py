@@ -12,10 +12,10 @@ from jax.scipy.sparse.linalg import cg
 from jaxqn.batch.blocks import in_blocks
 from jaxqn.curvature.model import unit_scale
 from jaxqn.linalg import dot, matvec, max_norm, norm, outer, solve_definite
+from jaxqn.ops import where
 from jaxqn.problem import Point
 from jaxqn.spaces.base import Space
 from jaxqn.tracing import Traced
-from jaxqn.trees import where
 
 Operator = Callable[[Array], Array]
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.trees import PyTree, put_if
+from jaxqn.ops import put_if
+from jaxqn.trees import PyTree
 
 
 class History(NamedTuple):

@@ -18,11 +18,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqn import hessians, loop, problem
 from jaxqn.batch.pool import Task
 from jaxqn.batch.rule import solve_one
+from jaxqn.ops import where
 from jaxqn.problem import Point
 from jaxqn.spaces.base import Space
 from jaxqn.status import Status
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, where
+from jaxqn.trees import PyTree
 
 
 @jax.custom_jvp

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxqn.trees import once, where
+from jaxqn.ops import once, where
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix kernel.
 _FUSED_SIZE = 1024

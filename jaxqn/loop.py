@@ -19,12 +19,13 @@ from jaxqn.curvature.initial import FromHessian
 from jaxqn.curvature.model import inverse
 from jaxqn.layout import Layout
 from jaxqn.linalg import dot, max_norm
+from jaxqn.ops import lazily, once, select, where
 from jaxqn.problem import Point
 from jaxqn.search.base import Search, Trial
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, lazily, node, once, select, static, where
+from jaxqn.trees import PyTree, node, static
 
 # Restarts that only confirm a solution should not cost the caller the curvature learnt on the
 # way. Up to this many entries, a spare copy is cheap enough to carry through every pass.
@@ -149,6 +150,7 @@ def absorb(solver: Solver, run: Run, new: Point, objective: Traced | None = None
         value=point.value,
         gradient=space.project(point),
         magnitude=lambda: space.magnitude(point.x),
+        outwards=lambda: extent > jnp.sum(space.magnitude(old.x)),
         nit=nit,
         nfev=nfev,
     )
@@ -171,7 +173,8 @@ def absorb(solver: Solver, run: Run, new: Point, objective: Traced | None = None
         return problem.hessian(objective, point.x)
 
     radius = solver.search.radius(search)
-    aim = Aim(event.gradient, accepted, space.free(point), radius, hessian, point)
+    doubting = watch.doubts > 0 if rule.gtol is None else None
+    aim = Aim(event.gradient, accepted, space.free(point), radius, hessian, point, doubting)
     curvature = run.curvature
     if carry := space.transport(old.x, point.x):
         curvature = select(moved, solver.curvature.transport(curvature, carry), curvature)

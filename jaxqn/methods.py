@@ -12,10 +12,10 @@ from jaxqn.curvature.direct import Direct
 from jaxqn.curvature.initial import check_h0
 from jaxqn.curvature.limited import Compact, TwoLoop
 from jaxqn.curvature.one_vector import OneVector
+from jaxqn.ops import LONG
 from jaxqn.search.base import Search, check_search
 from jaxqn.search.trust_region import TrustRegion
 from jaxqn.search.wolfe import StrongWolfe
-from jaxqn.trees import LONG
 
 # The default method is dense up to this many variables.
 DENSE_BY_DEFAULT = 256

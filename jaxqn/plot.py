@@ -1,5 +1,6 @@
 """Pictures of runs, batches and fits. Each takes `ax=` and returns the axes that it drew on."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -103,16 +104,17 @@ def batch(result: Result | Fit, *, ax: Axes | None = None) -> Axes:
         raise ValueError("`result` must be a batch, from `jax.vmap` or `minimize_batch`.")
     nit, status, tally = np.ravel(result.nit), np.ravel(result.status), report.tally(result.status)
     width = max(1, int(np.ceil((np.ptp(nit) + 1) / 60)))
-    ax = _axes(ax)
+    ax, failures = _axes(ax), itertools.cycle(("C3", "C1", "C4", "C5", "C6", "C7"))
     ax.hist(
         [nit[status == kind] for kind in tally],
         np.arange(nit.min() - 0.5, nit.max() + width + 0.5, width).tolist(),
         stacked=True,
         log=len(tally) > 1,  # so that a few failures among thousands can be seen
-        color=[f"C{0 if kind == Status.CONVERGED else k % 9 + 1}" for k, kind in enumerate(tally)],
+        color=["C0" if kind == Status.CONVERGED else next(failures) for kind in tally],
         label=[f"{kind.name} ({count:,})" for kind, count in tally.items()],
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.margins(y=0.35)  # room for the legend
     ax.set(xlabel="iterations", ylabel="problems")
     return _with_legend(ax)
 

@@ -74,7 +74,7 @@ def _single(result: Any, fit: Any) -> tuple[str, Rows]:
         ("reason", status.message),
         ("value" if fit is None else "sum of squares", f"{float(result.fun):.8g}"),
         ("gradient norm", f"{float(result.gradient_norm):.2g}"),
-        ("work", f"{result.nit} iterations, {result.nfev} evaluations"),
+        ("work", f"{_counted(result.nit, 'iteration')}, {_counted(result.nfev, 'evaluation')}"),
     ]
     if bound := sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(result.active)):
         rows.append(("on a bound", f"{bound} of {layout.size} variables"))
@@ -108,13 +108,17 @@ def _batch(result: Any) -> tuple[str, Rows]:
         if kind != Status.CONVERGED:
             places = np.argwhere(status == kind)[:_MAX_ENTRIES].tolist()
             listed = ", ".join(str(at[0] if len(at) == 1 else tuple(at)) for at in places)
-            entry += f", at {listed}{', ...' if count > _MAX_ENTRIES else ''}. {kind.message}"
+            entry += f", at {listed}{' and more' if count > _MAX_ENTRIES else ''}. {kind.message}"
         rows.append((kind.name, entry))
     if status.size:
         for label, counts in (("iterations", result.nit), ("evaluations", result.nfev)):
             rows.append((label, f"median {np.median(counts):g}, at most {np.max(counts)}"))
     solved = np.count_nonzero(status == Status.CONVERGED)
     return f"{solved:,} of {status.size:,} converged, batch shape {status.shape}", rows
+
+
+def _counted(count: Any, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
 def _brief(array: Any) -> str:

@@ -5,7 +5,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.trees import where
+from jaxqn.ops import where
 
 
 class Status(enum.IntEnum):
@@ -64,8 +64,8 @@ _MESSAGES = {
         "objective is defined, with bounds or a change of variables."
     ),
     Status.UNBOUNDED: (
-        "The value keeps falling without reaching a minimum. Check the sign of the objective, "
-        "or add bounds or a penalty."
+        "The value keeps falling without reaching a minimum. Check the sign of the objective and "
+        "whether the data are separable, or add bounds or a penalty."
     ),
     Status.STOPPED: "Stopped on request. Go on from `result.x` with `warm_start=result`.",
     Status.INVALID_BOUNDS: "The bounds cross or are NaN. Check `lower` and `upper`.",

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import max_norm
+from jaxqn.ops import lazily, once, where
 from jaxqn.status import Status, first_of
-from jaxqn.trees import lazily, node, once, static, where
+from jaxqn.trees import node, static
 
 _SMALL_FIT = 32  # variables
 _PATIENCE = 8  # idle iterations, to which an eighth of the run so far is added
@@ -52,6 +53,7 @@ class Event(NamedTuple):
     value: Array  # from here on: of the point that the run is now at
     gradient: Array  # projected
     magnitude: Callable[[], Array]
+    outwards: Callable[[], Array]
     nit: Array
     nfev: Array
 
@@ -129,10 +131,18 @@ class Rule:
         blocked_at = where(event.usable, watch.blocked_at, event.nit)
 
         settled = worst <= self.eps ** (1 / 3)
+        steepness, runaway = max_norm(gradient), event.runaway
+        if self.gtol is None:
+            # Heading outwards at a steady pace with the gradient on its way to underflow, as in a
+            # logistic regression on separable data: there is no minimum to reach.
+            faded = (steepness < jnp.finfo(value.dtype).tiny ** 0.5) & (worst < self.eps**2)
+            runaway |= (
+                faded & (steepness > 0) & event.accepted & event.outwards() & (event.stride > 1e-4)
+            )
         status = first_of(
             (first & ~event.usable, Status.NONFINITE_START),
-            (event.runaway, Status.UNBOUNDED),
-            (max_norm(gradient) <= (0 if self.gtol is None else self.gtol), Status.CONVERGED),
+            (runaway, Status.UNBOUNDED),
+            (steepness <= (0 if self.gtol is None else self.gtol), Status.CONVERGED),
             (over & settled, Status.CONVERGED if self.gtol is None else Status.PRECISION_LIMIT),
             (over & (event.nit - blocked_at <= _PATIENCE), Status.NONFINITE_REGION),
             (over, Status.SEARCH_FAILED),

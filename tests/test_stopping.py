@@ -73,6 +73,7 @@ _SHAPES = [
     (lambda x: -jnp.sum(x**2), Status.UNBOUNDED),
     (lambda x: -jnp.sum(jnp.exp(x)), Status.UNBOUNDED),
     (lambda x: -jnp.sum(jnp.log(x)), Status.UNBOUNDED),
+    (lambda x: jnp.sum(jnp.logaddexp(0, -x)), Status.UNBOUNDED),
     (lambda x: jnp.sum(jnp.sqrt(x)), Status.NONFINITE_REGION),
     (lambda x: jnp.where(x[0] > 0, jnp.sum((x + 1) ** 2), jnp.inf), Status.NONFINITE_REGION),
     (lambda x: jnp.sum(jnp.log(-x)), Status.NONFINITE_START),
@@ -142,6 +143,15 @@ def test_a_sum_of_close_exponentials_is_followed_down_its_valley():
     result = jaxqn.minimize(fun, np.array([0.5, 0.7, 3, 4, 4, 6.5]))
     assert result.success
     assert_allclose(result.x, truth, rtol=1e-7)
+
+
+def test_slow_progress_in_float32_is_not_taken_for_convergence():
+    t = np.linspace(0, 1, 50)
+    A, y = t[:, None] ** np.arange(8), np.sin(5 * t) + np.random.default_rng(1).normal(0, 0.01, 50)
+    fun = lambda w, A, y: jnp.sum((A @ w - y) ** 2)
+    args = A.astype("float32"), y.astype("float32")
+    result = jaxqn.minimize(fun, np.zeros(8, "float32"), args, method="lbfgs")
+    assert not result.success or fun(result.x, A, y) < 1.005 * np.linalg.lstsq(A, y)[1][0]
 
 
 @both_methods

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxqn import loop, trees
 from jaxqn.batch import widths
+from jaxqn.ops import select, where
 from jaxqn.tracing import Traced
-from jaxqn.trees import where
 
 
 class Task(NamedTuple):
@@ -70,7 +70,7 @@ def _drain(queue: Queue, lane: loop.Run, width: int) -> loop.Run:
 
     def load(held: Array, fresh: Array, run: loop.Run) -> tuple[list[Array], loop.Run]:
         own = queue.fetch(jnp.minimum(held, size - 1))
-        return own, trees.select(fresh, queue.build(own).start(), run)
+        return own, select(fresh, queue.build(own).start(), run)
 
     def turn(pool: _Pool) -> _Pool:
         own, runs = jax.vmap(load)(pool.held, pool.fresh, pool.runs)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxqn import loop, sharding, trees
 from jaxqn.batch import pool
+from jaxqn.ops import take
 
 
 def solve_one(task: pool.Task) -> loop.Run:
@@ -68,5 +69,5 @@ def _solver(
 
 def _pick(leaf: Array, place: list[Array]) -> Array:
     for at in place:
-        leaf = trees.take(leaf, at)
+        leaf = take(leaf, at)
     return leaf

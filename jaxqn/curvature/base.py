@@ -41,6 +41,7 @@ class Aim(NamedTuple):
     radius: Array | None  # of the trust region, if there is one
     hessian: Callable[[], Array]
     point: Point
+    doubting: Array | None  # a restart is testing the solution, and H should stay large
 
 
 @node

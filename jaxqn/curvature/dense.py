@@ -10,7 +10,8 @@ from jax import Array
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula, as_operator
 from jaxqn.linalg import diagonal_matrix, dot, matvec
-from jaxqn.trees import node, once, static, where
+from jaxqn.ops import once, where
+from jaxqn.trees import node, static
 
 _FEW = 8
 

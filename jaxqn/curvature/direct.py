@@ -9,7 +9,8 @@ from jaxqn.curvature import dense, model
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula
 from jaxqn.linalg import diagonal_matrix, matvec, norm, solve_definite
-from jaxqn.trees import node, select, static, where
+from jaxqn.ops import select, where
+from jaxqn.trees import node, static
 
 
 class Hessian(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.linalg import dot, matvec, max_norm, outer
-from jaxqn.trees import where
+from jaxqn.ops import where
 
 
 class Correction(NamedTuple):

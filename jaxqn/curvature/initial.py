@@ -11,8 +11,9 @@ from jax import Array
 from jaxqn.curvature.base import Restart
 from jaxqn.curvature.formulas import as_operator
 from jaxqn.layout import Layout
+from jaxqn.ops import lazily, where
 from jaxqn.tracing import trace
-from jaxqn.trees import is_traced, lazily, node, where
+from jaxqn.trees import is_traced, node
 
 
 class Start(NamedTuple):

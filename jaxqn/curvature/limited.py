@@ -15,7 +15,8 @@ from jaxqn.curvature import formulas
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
 from jaxqn.linalg import dot, matvec, vecmat
-from jaxqn.trees import node, once, put_if, select, static, take, where
+from jaxqn.ops import once, put_if, select, take, where
+from jaxqn.trees import node, static
 
 
 class Ring(NamedTuple):
@@ -53,7 +54,14 @@ class Limited(Curvature):
         return lax.rem(pairs, jnp.int32(self.memory))
 
     def store(
-        self, ring: Ring, s: Array, y: Array, sy: Array, taken: Array, precondition: bool = False
+        self,
+        ring: Ring,
+        s: Array,
+        y: Array,
+        sy: Array,
+        taken: Array,
+        hold: Array | None = None,
+        precondition: bool = False,
     ) -> tuple[Ring, Array, Array]:
         """Return the new ring, whether the pair went in, and its y.H0 y / s.y."""
         yz = dot(y, ring.start.shape(self.h0, y)) / sy
@@ -64,10 +72,13 @@ class Limited(Curvature):
             change = ring.start.shape(self.h0, factor * y) if precondition else factor * y
             return (factor * s).astype(ring.steps.dtype), change.astype(ring.steps.dtype)
 
+        # A restart that tests a solution keeps its large H0 for five turns of the ring. Shrunk at once
+        # to the stiffest curvature, it would never find a shallow valley.
+        rescale = learn if hold is None else learn & ~(hold & (ring.pairs < 5 * self.memory))
         stored = Ring(
             *put_if(learn, (ring.steps, ring.changes), self.slot(ring.pairs), rows),
             pairs=ring.pairs + learn.astype(jnp.int32),
-            start=ring.start.rescaled(learn, 1 / yz),
+            start=ring.start.rescaled(rescale, 1 / yz),
         )
         return stored, learn, yz
 
@@ -80,7 +91,9 @@ class TwoLoop(Limited):
         return self.ring(x)
 
     def advance(self, state: Ring, pair: Pair, restart: Restart, aim: Aim) -> tuple[Ring, Array]:
-        ring = self.store(state, pair.s, pair.y, pair.sy, pair.taken)[0].restarted(restart)
+        ring = self.store(state, pair.s, pair.y, pair.sy, pair.taken, aim.doubting)[0].restarted(
+            restart
+        )
         return ring, self.apply(ring, aim.gradient)
 
     def apply(self, state: Ring, vector: Array) -> Array:
@@ -113,7 +126,7 @@ class Compact(Limited):
     ) -> tuple[tuple[Ring, Products], Array]:
         (old_ring, old), gradient = state, aim.gradient
         ring, learn, yz = self.store(
-            old_ring, pair.s, pair.y, pair.sy, pair.taken, precondition=True
+            old_ring, pair.s, pair.y, pair.sy, pair.taken, aim.doubting, precondition=True
         )
         ring = ring.restarted(restart)
         projections = _project(ring, gradient)

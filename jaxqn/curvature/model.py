@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.linalg import dot, matmul, matvec, norm, outer, vecmat
-from jaxqn.trees import where
+from jaxqn.ops import where
 
 # Newton's iteration on the secular equation converges fast, and monotonically from our start.
 _SECULAR_STEPS = 8

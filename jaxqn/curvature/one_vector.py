@@ -13,7 +13,8 @@ from jax import Array
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
 from jaxqn.linalg import dot, matvec, vecmat
-from jaxqn.trees import node, once, put_if, static, where
+from jaxqn.ops import once, put_if, where
+from jaxqn.trees import node, static
 
 
 class Directions(NamedTuple):

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxqn.curvature.base import Pair
 from jaxqn.linalg import norm
-from jaxqn.trees import where
+from jaxqn.ops import where
 
 NAMES = ("skip", "reset", "damp", "cautious")
 

@@ -17,9 +17,10 @@ from jaxqn.fitting.data import Data, collect, is_number_list, without_gaps
 from jaxqn.fitting.marquardt import Marquardt
 from jaxqn.layout import Layout
 from jaxqn.linalg import dot, gram, matvec
+from jaxqn.ops import where
 from jaxqn.results import Result
 from jaxqn.solve import minimize
-from jaxqn.trees import PyTree, node, static, where
+from jaxqn.trees import PyTree, node, static
 
 
 @node

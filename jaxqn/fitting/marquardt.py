@@ -15,9 +15,10 @@ from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.direct import Direct
 from jaxqn.linalg import diagonal_matrix, matvec, outer, solve_definite
 from jaxqn.methods import Method
+from jaxqn.ops import once, where
 from jaxqn.problem import Point
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
-from jaxqn.trees import node, once, where
+from jaxqn.trees import node
 
 
 class Normal(NamedTuple):

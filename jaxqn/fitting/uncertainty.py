@@ -14,9 +14,10 @@ from jaxqn import hessians, problem
 from jaxqn.curvature.model import unit_scale
 from jaxqn.layout import Layout
 from jaxqn.linalg import gram, outer, solve_definite
+from jaxqn.ops import where
 from jaxqn.spaces import box
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, is_traced, where
+from jaxqn.trees import PyTree, is_traced
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _PRESSING = 0.03

@@ -26,7 +26,7 @@ class StochasticState(NamedTuple):
 
 
 def stochastic_lbfgs(
-    learning_rate: optax.ScalarOrSchedule, memory_size: int = 10, regularization: float = 0.1
+    learning_rate: optax.ScalarOrSchedule, memory_size: int = 30, regularization: float = 0.03
 ) -> optax.GradientTransformationExtraArgs:
     """Online L-BFGS, for a loss that changes with each mini-batch. There is no line search.
 

@@ -9,13 +9,14 @@ from jax import Array, lax
 from jaxqn import problem, stopping, trees
 from jaxqn.layout import Layout
 from jaxqn.linalg import dot
+from jaxqn.ops import select, where
 from jaxqn.problem import Jacobian, Point
 from jaxqn.search.base import Search, Trial, check_search
 from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.spaces.base import Ray, Space
 from jaxqn.status import Status, first_of
 from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, select, where
+from jaxqn.trees import PyTree
 
 
 class LineSearchResult(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxqn.ops import once, where
 from jaxqn.spaces.base import Secant
-from jaxqn.trees import once, where
 
 MAX_TRIALS = 30
 

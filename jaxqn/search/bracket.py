@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqn.checks import check_count
+from jaxqn.ops import clip, once, select, where
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
-from jaxqn.trees import clip, once, select, where
 
 
 class End(NamedTuple):

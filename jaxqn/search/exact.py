@@ -6,9 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.ops import where
 from jaxqn.search.base import Trial
 from jaxqn.search.bracket import BracketingSearch, End, cubic_minimum, secant_root
-from jaxqn.trees import where
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,10 +4,10 @@ import dataclasses
 
 from jax import Array
 
+from jaxqn.ops import where
 from jaxqn.search.base import Trial
 from jaxqn.search.bracket import End, cubic_minimum, secant_root
 from jaxqn.search.wolfe import Wolfe
-from jaxqn.trees import where
 
 
 @dataclasses.dataclass(frozen=True)

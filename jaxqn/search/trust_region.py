@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxqn.ops import where
 from jaxqn.search.base import MAX_TRIALS, Search, Trial, check_constants
-from jaxqn.trees import where
 
 
 class Region(NamedTuple):

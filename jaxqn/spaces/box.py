@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxqn.layout import Layout
 from jaxqn.linalg import dot
+from jaxqn.ops import clip, where
 from jaxqn.problem import Point
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status, first_of
-from jaxqn.trees import clip, is_traced, node, where
+from jaxqn.trees import is_traced, node
 
 
 @node

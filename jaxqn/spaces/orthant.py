@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxqn.layout import Layout
 from jaxqn.linalg import dot
+from jaxqn.ops import where
 from jaxqn.problem import Point
 from jaxqn.spaces.box import Box
 from jaxqn.status import Status
-from jaxqn.trees import is_traced, node, where
+from jaxqn.trees import is_traced, node
 
 
 @node

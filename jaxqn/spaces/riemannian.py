@@ -16,10 +16,11 @@ from jax import Array
 from jaxqn.layout import Layout
 from jaxqn.linalg import dot, max_norm
 from jaxqn.manifolds import Euclidean, Manifold
+from jaxqn.ops import where
 from jaxqn.problem import Point
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status, first_of
-from jaxqn.trees import PyTree, is_traced, node, static, where
+from jaxqn.trees import PyTree, is_traced, node, static
 
 
 @node
