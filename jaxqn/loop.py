@@ -150,7 +150,6 @@ def absorb(solver: Solver, run: Run, new: Point, objective: Traced | None = None
         value=point.value,
         gradient=space.project(point),
         magnitude=lambda: space.magnitude(point.x),
-        outwards=lambda: extent > jnp.sum(space.magnitude(old.x)),
         nit=nit,
         nfev=nfev,
     )

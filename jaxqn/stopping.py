@@ -53,7 +53,6 @@ class Event(NamedTuple):
     value: Array  # from here on: of the point that the run is now at
     gradient: Array  # projected
     magnitude: Callable[[], Array]
-    outwards: Callable[[], Array]
     nit: Array
     nfev: Array
 
@@ -132,13 +131,12 @@ class Rule:
 
         settled = worst <= self.eps ** (1 / 3)
         steepness, runaway = max_norm(gradient), event.runaway
-        if self.gtol is None:
+        if (before := watch.reach) is not None:
             # Heading outwards at a steady pace with the gradient on its way to underflow, as in a
             # logistic regression on separable data: there is no minimum to reach.
             faded = (steepness < jnp.finfo(value.dtype).tiny ** 0.5) & (worst < self.eps**2)
-            runaway |= (
-                faded & (steepness > 0) & event.accepted & event.outwards() & (event.stride > 1e-4)
-            )
+            outwards = lambda: jnp.any(event.magnitude() > 1.0001 * before)
+            runaway |= faded & (steepness > 0) & lazily(gradient.size, faded, outwards, faded)
         status = first_of(
             (first & ~event.usable, Status.NONFINITE_START),
             (runaway, Status.UNBOUNDED),

@@ -1,9 +1,14 @@
+import os
+
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
 from bench import reference
 
+if jax.__version_info__ < (0, 11):
+    # Nearly all of the suite's time is compiling, which this cuts to a third.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 plt.switch_backend("agg")
 

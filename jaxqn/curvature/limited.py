@@ -72,8 +72,8 @@ class Limited(Curvature):
             change = ring.start.shape(self.h0, factor * y) if precondition else factor * y
             return (factor * s).astype(ring.steps.dtype), change.astype(ring.steps.dtype)
 
-        # A restart that tests a solution keeps its large H0 for five turns of the ring. Shrunk at once
-        # to the stiffest curvature, it would never find a shallow valley.
+        # A restart that tests a solution keeps its large H0 for five turns of the ring. Shrunk at
+        # once to the stiffest curvature, it would never find a shallow valley.
         rescale = learn if hold is None else learn & ~(hold & (ring.pairs < 5 * self.memory))
         stored = Ring(
             *put_if(learn, (ring.steps, ring.changes), self.slot(ring.pairs), rows),
