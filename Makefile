@@ -24,6 +24,7 @@ notebooks: $(VENV)/.has-notebooks
 
 docs: $(VENV)/.has-plot
 	$(BIN)/python docs/make_api.py
+	$(BIN)/python -m bench.chart
 
 # `make bench ONLY="batches large"` runs a part.
 bench: $(VENV)/.has-bench

@@ -46,7 +46,7 @@ def run() -> None:
                     measure(work, solve, over) if over in MAPS else measure_minimize_batch(work)
                 )
                 times[make.__name__, name, over] = seconds
-                yield make.__name__, name, over, 1e3 * seconds, f"{solved:.2f}", nfev
+                yield make.__name__, name, over, f"{1e3 * seconds:,.0f}", f"{solved:.2f}", nfev
 
     table("Batches", ("workload", "solver", "under", "ms", "% solved", "evaluations"), rows())
 

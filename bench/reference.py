@@ -1,4 +1,7 @@
-"""Reference problems that live outside the project: NIST's StRD and a selection from CUTEst."""
+"""Reference problems that live outside the project: NIST's StRD and a selection from CUTEst.
+
+They are looked for in the folder JAXQN_REFERENCE, or else in `shared` beside the checkout.
+"""
 
 import importlib.util
 import os

@@ -39,7 +39,7 @@ OUTPUTS = ("results", "curves", "gradient_check")  # modules whose classes users
 def members(cls):
     """A line for each field of an output, and for each documented property and method."""
     lines = []
-    if not signature(cls):
+    if not signature(cls) and cls.__name__ not in ("State", "InverseHessian"):
         for name, note in re.findall(
             r"^    (\w+): [^#\n]*(?:# (.*))?$", inspect.getsource(cls), re.M
         ):

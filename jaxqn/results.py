@@ -20,6 +20,8 @@ from jaxqn.trees import PyTree, node, static
 class State:
     """A run between two iterations: a pytree that `step` advances and `result` reads.
 
+    It shows `x`, `fun`, `nit`, `status` and `done`. Its other fields are internal.
+
     >>> state = jaxqn.init(lambda x: (x - 2) ** 2, 0.0)
     >>> print(state.nit, state.fun, state.done)
     0 4.0 False
@@ -84,6 +86,7 @@ class InverseHessian:
         )
 
     def todense(self) -> Array:
+        """The full matrix."""
         layout = self.state.solver.layout
         return self._each(lambda H: jax.vmap(H)(jnp.eye(layout.size, dtype=layout.dtype)))
 
@@ -128,6 +131,7 @@ class Result:
 
     @property
     def hess_inv(self) -> InverseHessian:
+        """The final estimate of the inverse Hessian. It costs nothing unless used."""
         return InverseHessian(self.state)
 
     @property

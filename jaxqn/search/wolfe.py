@@ -12,7 +12,8 @@ from jaxqn.search.bracket import BracketingSearch
 class StrongWolfe(BracketingSearch):
     """Accept a step t when f(t) <= f(0) + c1 t f'(0) and |f'(t)| <= c2 |f'(0)|.
 
-    A smaller `c2` makes each search more exact, and dearer.
+    A smaller `c2` makes each search more exact, and dearer. Like the other line searches, it
+    settles for its lowest point after `max_trials` evaluations.
 
     >>> method = jaxqn.BFGS(search=jaxqn.StrongWolfe(c2=0.1))
     >>> print(jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0, method=method).x)
