@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import jaxqn
 from bench import peers
-from bench.measure import best_of, compiled, gradient_norm, table, working_bytes
+from bench.measure import compiled, gradient_norm, in_turns, table, working_bytes
 from bench.workloads import Workload, chain
 
 HEADER = ("solver", "seconds", "times jaxqn's", "evaluations", "solved", "memory in vectors")
 
 
 def compare(work: Workload, solvers: dict[str, peers.Solve]) -> Iterator[tuple]:
-    """The first solver is the yardstick. All take turns, so that they share the machine's moods."""
+    """The first solver is the yardstick."""
     inputs = (work.x0, *work.args)
     programs = {
         name: compiled(
@@ -20,19 +20,12 @@ def compare(work: Workload, solvers: dict[str, peers.Solve]) -> Iterator[tuple]:
         )
         for name, solve in solvers.items()
     }
-    rounds = [
-        {
-            name: best_of(functools.partial(program, *inputs), 1)
-            for name, program in programs.items()
-        }
-        for _ in range(4)
-    ]
-    seconds = {name: min(timings[name].seconds for timings in rounds) for name in programs}
-    for name, program in programs.items():
-        x, nfev = rounds[0][name].output
+    calls = {name: functools.partial(program, *inputs) for name, program in programs.items()}
+    timings = in_turns(calls, rounds=4, budget=20)
+    for name, (seconds, (x, nfev)) in timings.items():
         solved = bool(gradient_norm(work, x, *work.args) <= work.gtol)
-        ratio = seconds[name] / next(iter(seconds.values()))
-        yield name, seconds[name], ratio, nfev, solved, working_bytes(program) / work.x0.nbytes
+        ratio = seconds / next(iter(timings.values())).seconds
+        yield name, seconds, ratio, nfev, solved, working_bytes(programs[name]) / work.x0.nbytes
 
 
 def ours(method: object) -> peers.Solve:

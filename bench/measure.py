@@ -16,14 +16,24 @@ class Timing(NamedTuple):
     output: Any
 
 
+def in_turns(calls: dict[Any, Callable[[], Any]], rounds: int, budget: float) -> dict[Any, Timing]:
+    """Each call's shortest time. They take turns, so that they share the machine's moods.
+
+    A call that has used up `budget` seconds sits out the remaining rounds.
+    """
+    times: dict[Any, list[float]] = {name: [] for name in calls}
+    outputs = {}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            if sum(times[name]) < budget:
+                started = time.perf_counter()
+                outputs[name] = jax.block_until_ready(call())
+                times[name].append(time.perf_counter() - started)
+    return {name: Timing(min(times[name]), outputs[name]) for name in calls}
+
+
 def best_of(call: Callable[[], Any], repeats: int = 15, budget: float = 1.5) -> Timing:
-    """The shortest of several calls. A slow call is not repeated past `budget` seconds."""
-    times: list[float] = []
-    while len(times) < repeats and sum(times) < budget:
-        started = time.perf_counter()
-        output = jax.block_until_ready(call())
-        times.append(time.perf_counter() - started)
-    return Timing(min(times), output)
+    return in_turns({None: call}, repeats, budget)[None]
 
 
 def compiled(function: Callable, *inputs: Any) -> Any:

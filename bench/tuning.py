@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 import jaxqn
 from bench import batches, peers
-from bench.measure import best_of, table, timed
+from bench.measure import in_turns, table, timed
 from bench.workloads import BATCHES, Workload, chain
 
 LANES = (1, 4, 8, 16, 64, 256)
@@ -64,11 +64,8 @@ def _progress() -> tuple:
     work = chain(200_000)
     solve = lambda progress: jaxqn.minimize(work.fun, work.x0, work.args, progress=progress)
     with contextlib.redirect_stderr(io.StringIO()):
-        rounds = [
-            [best_of(functools.partial(solve, shown), 1).seconds for shown in (False, True)]
-            for _ in range(6)
-        ]
-    plain, shown = map(min, zip(*rounds, strict=True))
+        calls = {shown: functools.partial(solve, shown) for shown in (False, True)}
+        plain, shown = (timing.seconds for timing in in_turns(calls, 6, 20).values())
     return plain, shown, 100 * (shown / plain - 1)
 
 
