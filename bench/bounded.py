@@ -60,7 +60,9 @@ def _peaks() -> None:
         return x, state.num_fun_eval
 
     ours = functools.partial(peers.ours, lower=box[0], upper=box[1])
-    entries = [("jaxqn", ours, "vmap")] + [("jaxopt", with_jaxopt, over) for over in batches.MAPS]
+    entries = [("jaxqn", ours, "vmap")] + [
+        ("jaxopt", with_jaxopt, over) for over in reversed(batches.MAPS)
+    ]
     table(
         "1,000 `peaks` with bounds",
         ("solver", "under", "seconds", "% solved", "evaluations"),
