@@ -89,8 +89,8 @@ def trace(function: Callable[..., Any], x: PyTree, *inputs: PyTree) -> Traced:
         structure,
         tuple(jax.typeof(v) if _is_data(v) else _identify(v, owners, kept) for v in leaves),
         jax.sharding.get_abstract_mesh(),
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_matmul_precision,
+        jax.enable_x64.value,
+        jax.default_matmul_precision.value,
     )
     with _lock:
         if key in _programs:

@@ -40,7 +40,7 @@ def run(solve: Callable[[int], Result], shapes: Result, plan: Plan, bar: bool) -
     size, chunk, workers, warm = plan
     output = jax.tree.map(lambda leaf: _allocate((size, *leaf.shape[1:]), leaf.dtype), shapes)
     columns, finished = jax.tree.leaves(output), np.zeros(size, bool)
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def fetch(start: int) -> list[np.ndarray]:
         with jax.enable_x64(x64):  # the setting can be local to a thread

@@ -71,7 +71,7 @@ class Objective:
         output = call(x)
         if not call.wide and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output)):
             call.wide = True
-            if not jax.config.jax_enable_x64:
+            if not jax.enable_x64.value:
                 return self._call(call, x)
         return output
 
