@@ -62,9 +62,12 @@ def test_l1_logistic_regression(scaled):
     X, y = (X - X.mean(0)) / X.std(0) if scaled else X, (y == 1).astype(float)
     # liblinear penalises its intercept, like any other column.
     X = np.column_stack([X, np.ones(len(X))])
-    exact = linear_model.LogisticRegression(
-        l1_ratio=1, C=0.5, solver="liblinear", tol=1e-10, max_iter=10**5, fit_intercept=False
-    ).fit(X, y)
+    model = linear_model.LogisticRegression(
+        l1_ratio=1, solver="liblinear", tol=1e-10, max_iter=10**5, fit_intercept=False
+    )
+    # scikit-learn 1.10 replaces C by its inverse.
+    strength = {"alpha": 2.0} if "alpha" in model.get_params() else {"C": 0.5}
+    exact = model.set_params(**strength).fit(X, y)
     fun = lambda w: logistic({"w": w, "b": 0}, X, y)
     result = jaxqn.minimize(fun, np.zeros(14), method=jaxqn.OWLQN(2.0))
     assert result.success
