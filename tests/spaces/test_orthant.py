@@ -60,13 +60,17 @@ def test_with_bounds_it_is_the_positive_lasso():
 def test_l1_logistic_regression(scaled):
     X, y = datasets.load_wine(return_X_y=True)
     X, y = (X - X.mean(0)) / X.std(0) if scaled else X, (y == 1).astype(float)
-    # liblinear penalises its intercept, like any other column.
+    # A column of ones stands in for the intercept, and is penalised like the rest.
     X = np.column_stack([X, np.ones(len(X))])
     model = linear_model.LogisticRegression(
-        l1_ratio=1, solver="liblinear", tol=1e-10, max_iter=10**5, fit_intercept=False
+        l1_ratio=1, tol=1e-10, max_iter=10**5, fit_intercept=False
     )
-    # scikit-learn 1.10 replaces C by its inverse.
-    strength = {"alpha": 2.0} if "alpha" in model.get_params() else {"C": 0.5}
+    # scikit-learn 1.10 replaces C by its inverse, and retires liblinear.
+    strength = (
+        {"alpha": 2.0, "solver": "newton-cd-gram"}
+        if "alpha" in model.get_params()
+        else {"C": 0.5, "solver": "liblinear"}
+    )
     exact = model.set_params(**strength).fit(X, y)
     fun = lambda w: logistic({"w": w, "b": 0}, X, y)
     result = jaxqn.minimize(fun, np.zeros(14), method=jaxqn.OWLQN(2.0))
