@@ -1,0 +1,79 @@
+"""Programs written for any release keep working."""
+
+import doctest
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqn
+from tests.releases import freeze
+
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def released(file):
+    return [
+        pytest.param(name, entry, id=f"{path.parent.name}-{name}")
+        for path in sorted(freeze.FOLDER.glob(f"*/{file}"))
+        for name, entry in json.loads(path.read_text()).items()
+    ]
+
+
+def broken_calls(before, now):
+    """The arguments through which a call that worked `before` would fail or differ `now`."""
+    places = lambda listed: [name for name, kind, _ in listed if kind in POSITIONAL]
+    kinds, defaults = ({entry[0]: entry[k] for entry in now} for k in (1, 2))
+    broken = {name for k, name in enumerate(places(before)) if places(now)[k : k + 1] != [name]}
+    for name, kind, default in before:
+        if kind.startswith("VAR"):
+            kept = kind in kinds.values()
+        else:
+            kept = kinds.get(name) in (kind, "POSITIONAL_OR_KEYWORD")
+            kept = kept and default in (None, defaults[name])
+        broken |= set() if kept else {name}
+    required = {name for name, kind, default in now if default is None and kind[:3] != "VAR"}
+    return broken | (required - {name for name, *_ in before})
+
+
+@pytest.mark.parametrize(
+    ("now", "broken"),
+    [
+        (lambda a, b=1, c=2, d=3: 0, set()),
+        (lambda a, *, c=2: 0, {"b"}),
+        (lambda a, d=0, b=1, *, c=2: 0, {"b"}),
+        (lambda a, b=5, *, c=2: 0, {"b"}),
+        (lambda a, b=1, *, c: 0, {"c"}),
+        (lambda a, b=1, *, c=2, d: 0, {"d"}),
+    ],
+)
+def test_the_guard_tells_an_addition_from_a_break(now, broken):
+    before = freeze.arguments(lambda a, b=1, *, c=2: 0)
+    assert broken_calls(before, freeze.arguments(now)) == broken
+
+
+@pytest.fixture(scope="module")
+def interface():
+    return freeze.interface()
+
+
+@pytest.mark.parametrize(("name", "before"), released("interface.json"))
+def test_names_arguments_and_status_numbers(name, before, interface):
+    now = interface[name]
+    assert before.get("numbers", {}).items() <= now.get("numbers", {}).items()
+    assert not broken_calls(before.get("arguments", []), now.get("arguments", []))
+    for member, arguments in before.get("members", {}).items():
+        assert not broken_calls(arguments or [], now["members"][member] or []), member
+
+
+@pytest.mark.parametrize(("page", "blocks"), released("manual.json"))
+def test_the_manual(page, blocks, float32):
+    names = {"__name__": "__main__"}
+    for block in blocks["python"]:
+        exec(compile(block, page, "exec"), names)
+    for block in blocks["pycon"]:
+        names = {"jax": jax, "jnp": jnp, "np": np, "jaxqn": jaxqn}
+        session = doctest.DocTestParser().get_doctest(block, names, page, page, 0)
+        assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(session).failed
