@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs bench wheel-check clean
+.PHONY: demo test lint notebooks docs bench release wheel-check clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
@@ -17,6 +17,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # `make notebooks SAVE=1` stores the outputs.
 notebooks: $(VENV)/.has-notebooks
@@ -29,6 +30,10 @@ docs: $(VENV)/.has-plot
 # `make bench ONLY="batches large"` runs a part.
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench $(ONLY)
+
+# `make release NAME=0.2.0` records the interface, the manual and pickles for the tests to hold.
+release: $(VENV)/.has-test
+	$(BIN)/python -m tests.releases.freeze $(NAME)
 
 # Install the last commit as a user would, by its git URL, and use it away from the checkout.
 wheel-check:

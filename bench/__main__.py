@@ -24,6 +24,7 @@ BENCHMARKS = (
     "pinn",
     "stochastic",
     "scipy_suite",
+    "earlier",
 )
 
 

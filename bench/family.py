@@ -1,8 +1,8 @@
 """Every method at its defaults, on unconstrained CUTEst and on NIST."""
 
-import jaxqn
 from bench import cutest, nist, peers
 from bench.measure import table
+from jaxqn.solve import methods
 
 
 def row(name: str) -> tuple:
@@ -24,5 +24,5 @@ def run() -> None:
             "NIST false successes",
             "NIST evaluations",
         ),
-        map(row, jaxqn.methods.NAMES),
+        map(row, methods.NAMES),
     )

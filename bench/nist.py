@@ -18,7 +18,9 @@ class Score(NamedTuple):
     misses: list[str]
 
 
-def scores(seeds: Sequence[int | None] = (None,), **options: Any) -> list[Score]:
+def scores(
+    seeds: Sequence[int | None] = (None,), minimize: Callable = jaxqn.minimize, **options: Any
+) -> list[Score]:
     """One score a seed. A seed draws new units for the objective and for every parameter."""
     nist = reference.load("nist")
     runs: list[list[tuple]] = [[] for _ in seeds]
@@ -30,7 +32,7 @@ def scores(seeds: Sequence[int | None] = (None,), **options: Any) -> list[Score]
             for which, start in enumerate(data.starts, 1):
                 units = 10 ** rng.uniform(-6, 6, start.shape) if rng else np.ones_like(start)
                 factor = float(10 ** rng.uniform(-9, 9)) if rng else 1.0
-                result = jaxqn.minimize(misfit, start / units, (units, factor), **options)
+                result = minimize(misfit, start / units, (units, factor), **options)
                 estimate = nist.in_certified_order(name, np.asarray(result.x) * units)
                 digits = nist.digits(estimate, data.certified)
                 found.append((f"{name} {which}", bool(result.success), digits, int(result.nfev)))

@@ -33,7 +33,8 @@ def signature(item):
     return str(plain.replace(parameters=bare, return_annotation=plain.empty))
 
 
-OUTPUTS = ("results", "curves", "gradient_check")  # modules whose classes users get, not build
+# Modules whose classes users get, and do not build.
+OUTPUTS = ("results", "least_squares", "gradient_check")
 
 
 def members(cls):

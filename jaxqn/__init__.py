@@ -4,13 +4,21 @@ import importlib
 from types import ModuleType
 
 from jaxqn import manifolds, updates
+from jaxqn import storage as storage  # which registers itself with `pickle`
 from jaxqn.batch.many import minimize_batch
-from jaxqn.callbacks import Iterate
-from jaxqn.fitting.curves import Fit, curve_fit
+from jaxqn.fitting.least_squares import Fit, curve_fit
 from jaxqn.fitting.uncertainty import confidence_intervals, covariance, standard_errors
-from jaxqn.gradient_check import GradientCheck, check_gradient
-from jaxqn.history import History
-from jaxqn.methods import (
+from jaxqn.loop.callbacks import Iterate
+from jaxqn.loop.history import History
+from jaxqn.search.armijo import Armijo
+from jaxqn.search.exact import Exact
+from jaxqn.search.fixed import FixedStep
+from jaxqn.search.hager_zhang import HagerZhang
+from jaxqn.search.trust_region import TrustRegion
+from jaxqn.search.wolfe import StrongWolfe, Wolfe
+from jaxqn.solve.gradient_check import GradientCheck, check_gradient
+from jaxqn.solve.line_search import LineSearchResult, line_search
+from jaxqn.solve.methods import (
     BFGS,
     DFP,
     LBFGS,
@@ -25,15 +33,9 @@ from jaxqn.methods import (
     OneVectorBFGS,
     SSBroyden,
 )
-from jaxqn.results import InverseHessian, Result, State
-from jaxqn.search.alone import LineSearchResult, line_search
-from jaxqn.search.armijo import Armijo
-from jaxqn.search.exact import Exact
-from jaxqn.search.fixed import FixedStep
-from jaxqn.search.hager_zhang import HagerZhang
-from jaxqn.search.trust_region import TrustRegion
-from jaxqn.search.wolfe import StrongWolfe, Wolfe
-from jaxqn.solve import init, minimize, result, step
+from jaxqn.solve.minimize import minimize
+from jaxqn.solve.results import InverseHessian, Result, State
+from jaxqn.solve.stepping import init, result, step
 from jaxqn.status import Status
 
 __version__ = "0.1.0"

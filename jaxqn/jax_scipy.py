@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.optimize import OptimizeResults
 
-from jaxqn import solve
-from jaxqn.methods import BFGS, LBFGS
 from jaxqn.search.base import MAX_TRIALS
 from jaxqn.search.wolfe import StrongWolfe
+from jaxqn.solve.methods import BFGS, LBFGS
+from jaxqn.solve.minimize import minimize as solve
 from jaxqn.status import Status
 
 __all__ = ["minimize"]
@@ -59,7 +59,7 @@ def minimize(
         max_trials=given.get("line_search_maxiter", given.get("maxls", MAX_TRIALS))
     )
     maxfun, maxgrad = given.get("maxfun", np.inf), given.get("maxgrad", np.inf)
-    result = solve.minimize(
+    result = solve(
         fun,
         x0,
         args,

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn.arrays.linalg import dot, matmul, max_norm, norm
 from jaxqn.checks import check_count
-from jaxqn.linalg import dot, matmul, max_norm, norm
 
 __all__ = ["SPD", "Euclidean", "Grassmann", "Manifold", "SpecialOrthogonal", "Sphere", "Stiefel"]
 
@@ -209,15 +209,7 @@ class Grassmann(Stiefel):
 
 
 @dataclasses.dataclass(frozen=True)
-class SpecialOrthogonal(Manifold):
-    """Rotations of `n` dimensions.
-
-    >>> rotations = jaxqn.manifolds.SpecialOrthogonal(2)
-    >>> result = jaxqn.minimize(lambda R: -R[1, 0], jnp.eye(2), manifold=rotations)
-    >>> print(result.x[0, 1].round(4))  # a quarter turn
-    -1.0
-    """
-
+class _Square(Manifold):
     n: int
 
     def __post_init__(self) -> None:
@@ -226,6 +218,17 @@ class SpecialOrthogonal(Manifold):
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.n, self.n)
+
+
+@dataclasses.dataclass(frozen=True)
+class SpecialOrthogonal(_Square):
+    """Rotations of `n` dimensions.
+
+    >>> rotations = jaxqn.manifolds.SpecialOrthogonal(2)
+    >>> result = jaxqn.minimize(lambda R: -R[1, 0], jnp.eye(2), manifold=rotations)
+    >>> print(result.x[0, 1].round(4))  # a quarter turn
+    -1.0
+    """
 
     def project(self, x: Array) -> Array:
         q = Stiefel(self.n, self.n).project(x)
@@ -242,7 +245,7 @@ class SpecialOrthogonal(Manifold):
 
 
 @dataclasses.dataclass(frozen=True)
-class SPD(Manifold):
+class SPD(_Square):
     """Symmetric positive definite `n`-by-`n` matrices, with the affine-invariant metric.
 
     Its frame at X = L L^T takes V to L^-1 V L^-T. `gtol` applies to the gradient in that frame.
@@ -254,16 +257,7 @@ class SPD(Manifold):
     True
     """
 
-    n: int
-
     parallel: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        _check_sizes(n=self.n)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.n, self.n)
 
     def project(self, x: Array) -> Array:
         return _symmetric(x)

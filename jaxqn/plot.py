@@ -18,10 +18,11 @@ except ImportError as error:
         "`plot` extra."
     ) from error
 
-from jaxqn import report
-from jaxqn.fitting.curves import Fit
-from jaxqn.history import History
-from jaxqn.results import Result
+from jaxqn.fitting.least_squares import Fit
+from jaxqn.loop.history import History
+from jaxqn.problem.objective import as_args
+from jaxqn.solve import report
+from jaxqn.solve.results import Result
 from jaxqn.status import Status
 
 __all__ = ["batch", "convergence", "fit", "path"]
@@ -66,7 +67,7 @@ def path(fun: Callable[..., Any], result: Runs, args: Any = (), *, ax: Axes | No
     >>> jaxqn.plot.path(fun, result).get_xlabel()
     'x[0]'
     """
-    runs, args = _labelled(result), args if isinstance(args, tuple) else (args,)
+    runs, args = _labelled(result), as_args(args)
     layout = next(iter(runs.values())).state.solver.layout
     if layout.size != 2 or any(np.ndim(run.nit) for run in runs.values()):
         raise ValueError(f"`result` must be of single runs in two variables, but it has {layout}.")

@@ -5,7 +5,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.ops import where
+from jaxqn.arrays.ops import where
 
 
 class Status(enum.IntEnum):

@@ -1,4 +1,6 @@
+import gc
 import os
+import signal
 
 import jax
 import matplotlib.pyplot as plt
@@ -6,9 +8,11 @@ import pytest
 
 from bench import reference
 
-if jax.__version_info__ < (0, 11):
-    # Nearly all of the suite's time is compiling, which this cuts to a third.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Nearly all of the suite's time is compiling. So the machine code is left unoptimised, unless
+# XLA_FLAGS is set: `XLA_FLAGS= make test` compiles as users do. Subprocesses inherit all this.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+os.environ.setdefault("XLA_FLAGS", QUICK + OLD_EMITTERS)
 jax.config.update("jax_enable_x64", True)
 plt.switch_backend("agg")
 
@@ -18,6 +22,14 @@ def float32():
     """JAX as it comes, with 64-bit types off."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def interruptible():
+    """Ctrl-C raises, as it does not in a process that was started in the background."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture
@@ -46,10 +58,18 @@ def compilations():
     return _compiled
 
 
+def pytest_collection_finish():
+    # Tracing makes many small objects, and each collection would look through all the imports.
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
+    """Tests share compiled code, until there is so much that a process could run out of mappings."""
     yield
-    jax.clear_caches()
+    if len(jax.devices()[0].client.live_executables()) > 600:
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxqn
 from bench.workloads import rosenbrock as rosenbrock
+from jaxqn.solve import methods
 
 VALLEY_START = np.array([-1.2, 1.0])
 
@@ -33,7 +34,7 @@ def iterates(result):
 
 # The conformance and export tests run over this list: a new method needs only its name in NAMES.
 METHODS = [
-    *(kind() for kind in jaxqn.methods.NAMES.values()),
+    *(kind() for kind in methods.NAMES.values()),
     jaxqn.BFGS("direct"),
     jaxqn.LBFGS(form="two-loop"),
     jaxqn.OWLQN(0.0),

@@ -1,4 +1,4 @@
-"""Every example in a docstring, the README or the manual runs, with JAX at its defaults."""
+"""The manual is complete and current. `releases/` runs its code, and so that of the docstrings."""
 
 import doctest
 import importlib
@@ -7,12 +7,10 @@ import re
 import runpy
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxqn
+from tests.releases.freeze import code_blocks
 
 ROOT = Path(__file__).parents[1]
 MODULES = [info.name for info in pkgutil.walk_packages(jaxqn.__path__, "jaxqn.")]
@@ -20,10 +18,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_docstrings(name, float32):
-    module = importlib.import_module(name)
-    names = {"jax": jax, "jnp": jnp, "np": np, "jaxqn": jaxqn}
-    assert not doctest.testmod(module, globs=names, optionflags=doctest.ELLIPSIS).failed
+def test_every_example_in_a_docstring_is_in_the_api_reference(name):
+    listed = lambda examples: [(example.source, example.want) for example in examples]
+    blocks = code_blocks((ROOT / "docs" / "api.md").read_text(), "pycon")
+    run = [listed(doctest.DocTestParser().get_examples(block)) for block in blocks]
+    for docstring in doctest.DocTestFinder().find(importlib.import_module(name)):
+        assert not docstring.examples or listed(docstring.examples) in run, docstring.name
 
 
 @pytest.mark.parametrize("name", ["jaxqn", *MODULES])
@@ -34,11 +34,8 @@ def test_public_names_have_examples(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, float32):
-    text, names = page.read_text(), {"__name__": "__main__"}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        exec(compile(block, page.name, "exec"), names)
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
 
 

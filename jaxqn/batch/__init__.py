@@ -1,1 +1,1 @@
-"""Many problems at once."""
+"""`minimize_batch`: many problems over cores and devices, in bounded memory."""

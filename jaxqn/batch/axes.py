@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqn.results import Result, State
-from jaxqn.trees import PyTree
+from jaxqn.arrays.trees import PyTree
+from jaxqn.solve.results import Result, State
 
 
 class Split(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxqn.trees import PyTree
+from jaxqn.arrays.trees import PyTree
 
 
 def automatic(mesh: Mesh) -> Mesh:

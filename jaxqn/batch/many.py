@@ -7,15 +7,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxqn import methods, problem, sharding, trees
-from jaxqn import options as solve_options
+from jaxqn.arrays import trees
+from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import axes, devices, stream
 from jaxqn.checks import check_count
-from jaxqn.layout import Layout
-from jaxqn.results import Result
-from jaxqn.solve import minimize
-from jaxqn.tracing import Traced, trace
-from jaxqn.trees import PyTree
+from jaxqn.loop.state import Run, Solver
+from jaxqn.loop.task import Task
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Objective, as_args
+from jaxqn.problem.tracing import Traced, trace
+from jaxqn.solve import options as solve_options
+from jaxqn.solve.minimize import minimize
+from jaxqn.solve.results import Result
+from jaxqn.transforms import sharding
 
 
 def minimize_batch(
@@ -60,7 +64,7 @@ def minimize_batch(
             args,
             options,
         )
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     rows, template, size = axes.split(x0, args, _limits_as_data(options), in_axes)
     staged, row_bytes = _inspect(fun, template, rows)
     mesh = None if mesh is None else devices.automatic(mesh)
@@ -129,14 +133,14 @@ def _inspect(fun: Callable[..., Any], template: PyTree, rows: list[Any]) -> tupl
     x0, args, _ = axes.merge(template, blank)
     shared = {name: value for name, value in template[2].items() if not axes.is_mapped(value)}
     layout = Layout.of(x0)
-    objective = problem.objective(
+    objective = Objective.of(
         fun, layout, args, shared.pop("jac", None), shared.pop("has_aux", False)
     )
     solver, _ = solve_options.build(layout, layout.eps, **shared)
     staged = trees.is_traced((objective, solver, template, rows)) or trees.is_staging()
-    method = methods.resolve(shared.get("method"), layout.size)
-    vectors = layout.size if method.dense else 2 * getattr(method, "memory", 1)
-    entries = (vectors + 4) * layout.size + solver.history_length * (
-        4 + layout.size * solver.history_of_x
-    )
-    return staged, trees.nbytes(blank) + entries * layout.dtype.itemsize
+    run = jax.eval_shape(objective.jit(_start), solver, x0)
+    return staged, trees.nbytes((blank, run))
+
+
+def _start(objective: Objective, solver: Solver, x0: PyTree) -> Run:
+    return Task.of(objective, solver, x0, None).start()

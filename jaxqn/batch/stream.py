@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn import watched
-from jaxqn.results import Result
+from jaxqn.solve import watched
+from jaxqn.solve.results import Result
 from jaxqn.status import Status
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.problem import Point
-from jaxqn.trees import node
+from jaxqn.arrays.trees import node
+from jaxqn.problem.objective import Point
 
 
 class Pair(NamedTuple):
@@ -28,7 +28,7 @@ class Restart(NamedTuple):
 
     now: Array
     diagonal: Callable[[], Array]  # the inverse Hessian to go on with
-    guess: Array  # its scale is arbitrary, and not chosen to be large
+    arbitrary: Array  # its scale is arbitrary, and not chosen to be large
     to_h0: Array | None  # or else go back to the user's h0
 
 
@@ -41,7 +41,7 @@ class Aim(NamedTuple):
     radius: Array | None  # of the trust region, if there is one
     hessian: Callable[[], Array]
     point: Point
-    doubting: Array | None  # a restart is testing the solution, and H should stay large
+    confirming: Array | None  # a restart is testing the solution, and H should stay large
 
 
 @node
@@ -73,6 +73,8 @@ class Curvature:
         """B s and the length of s in a trust region, if B itself is stored."""
         return None
 
-    def vouches(self, state: Any, point: Point, direction: Array, slope: Array, eps: float) -> Any:
-        """Whether a step this small proves convergence. An estimate cannot tell, and gives None."""
+    def proves_convergence(
+        self, state: Any, point: Point, direction: Array, slope: Array, eps: float
+    ) -> Any:
+        """Whether a step this small is the last. An estimate cannot tell, and gives None."""
         return None

@@ -7,38 +7,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.linalg import diagonal_matrix, dot, matvec
+from jaxqn.arrays.ops import once, where
+from jaxqn.arrays.trees import node, static
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula, as_operator
-from jaxqn.linalg import diagonal_matrix, dot, matvec
-from jaxqn.ops import once, where
-from jaxqn.trees import node, static
 
-_FEW = 8
+_FEW = 8  # variables, in which updates soon correct an H that is too large
+_MAX_GROWTH = 1e3  # in one step, since a nearly straight stretch would ask for any amount
 
 
 class Matrix(NamedTuple):
     matrix: Array
-    youth: Array  # how many more updates may still scale the whole matrix
+    scalings_left: Array  # how many more updates may still scale the whole matrix
 
 
-def growth(youth: Array, pair: Pair) -> Array:
+def growth(scalings_left: Array, pair: Pair) -> Array:
     """The factor on H before an update.
 
     An H that is too large is corrected one direction a step, and one that is too small far more
     slowly. So for its first 2n updates an automatic H grows whenever a step finds less curvature
     than expected. It shrinks only once, at first, and only if it was a guess in many variables.
     """
-    factor = jnp.minimum(pair.sBs / pair.sy, 1e3)
+    factor = jnp.minimum(pair.sBs / pair.sy, _MAX_GROWTH)
     n = pair.s.size
-    shrinks = (youth > 2 * n) & (factor > 0) if n > _FEW else False
-    return where(shrinks | ((youth > 0) & (factor > 1)), factor, 1)
+    shrinks = (scalings_left > 2 * n) & (factor > 0) if n > _FEW else False
+    return where(shrinks | ((scalings_left > 0) & (factor > 1)), factor, 1)
 
 
-def aged(youth: Array, learn: Array, restart: Restart, size: int) -> Array:
-    fresh = 2 * size + restart.guess.astype(jnp.int32) if size > _FEW else 2 * size
+def count_scalings(scalings_left: Array, learn: Array, restart: Restart, size: int) -> Array:
+    fresh = 2 * size + restart.arbitrary.astype(jnp.int32) if size > _FEW else 2 * size
     if restart.to_h0 is not None:
         fresh = where(restart.to_h0, jnp.int32(0), fresh)
-    return where(restart.now, fresh, youth - learn.astype(jnp.int32))
+    return where(restart.now, fresh, scalings_left - learn.astype(jnp.int32))
 
 
 def initial_matrix(h0: Any, x: Array) -> Array:
@@ -60,7 +61,9 @@ class Dense(Curvature):
         image = matvec(H, gradient)
         Hy = matvec(H, pair.y) if pair.old_image is None else image - pair.old_image
         learn = once(pair.taken & (dot(pair.y, Hy) > 0))
-        correction = self.formula.inverse(pair.s, pair.y, Hy, pair.sBs, growth(state.youth, pair))
+        correction = self.formula.inverse(
+            pair.s, pair.y, Hy, pair.sBs, growth(state.scalings_left, pair)
+        )
         H = where(learn, correction.added_to(H), H)
         image = where(learn, correction.applied_to(gradient, image), image)
 
@@ -70,7 +73,7 @@ class Dense(Curvature):
             fresh = where(restart.to_h0, initial_matrix(self.h0, gradient), fresh)
             fresh_image = matvec(fresh, gradient)
         H, image = where(restart.now, fresh, H), where(restart.now, fresh_image, image)
-        return Matrix(H, aged(state.youth, learn, restart, len(H))), image
+        return Matrix(H, count_scalings(state.scalings_left, learn, restart, len(H))), image
 
     def apply(self, state: Matrix, vector: Array) -> Array:
         return matvec(state.matrix, vector)

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays.linalg import diagonal_matrix, matvec, norm, solve_definite
+from jaxqn.arrays.ops import select, where
+from jaxqn.arrays.trees import node, static
 from jaxqn.curvature import dense, model
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.formulas import Formula
-from jaxqn.linalg import diagonal_matrix, matvec, norm, solve_definite
-from jaxqn.ops import select, where
-from jaxqn.trees import node, static
 
 
 class Hessian(NamedTuple):
     matrix: Array
     scale: Array  # of each variable, which shapes the trust region
-    youth: Array
+    scalings_left: Array
 
 
 @node
@@ -39,7 +39,7 @@ class Direct(Curvature):
         if self.formula is None:
             B = lax.cond(aim.new, aim.hessian, lambda: state.matrix)
         else:
-            growth = dense.growth(state.youth, pair)
+            growth = dense.growth(state.scalings_left, pair)
             B = self.formula.direct(pair.s, pair.y, pair.Bs, growth).added_to(state.matrix)
             B = where(pair.taken & jnp.isfinite(B).all(), B, state.matrix)
 
@@ -48,8 +48,10 @@ class Direct(Curvature):
         if restart.to_h0 is not None:
             fresh = select(restart.to_h0, self.init(diagonal)[:2], fresh)
         B, scale = select(restart.now, fresh, (B, state.scale))
-        older = pair.taken & (self.formula is None or self.formula.matures)
-        state = Hessian(B, scale, dense.aged(state.youth, older, restart, len(B)))
+        counts = pair.taken & (self.formula is None or not self.formula.always_scaled)
+        state = Hessian(
+            B, scale, dense.count_scalings(state.scalings_left, counts, restart, len(B))
+        )
 
         if aim.free is not None:
             B = where(aim.free[:, None] & aim.free, B, diagonal_matrix(jnp.abs(B.diagonal())))

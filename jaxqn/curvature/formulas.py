@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.linalg import dot, matvec, max_norm, outer
-from jaxqn.ops import where
+from jaxqn.arrays.linalg import dot, matvec, max_norm, outer
+from jaxqn.arrays.ops import where
 
 
 class Correction(NamedTuple):
@@ -50,7 +50,7 @@ class Formula:
     """`growth` is a factor on H that the storage asks for, which a formula is free to pass over."""
 
     definite: ClassVar[bool] = True  # keeps a matrix positive definite, given s.y > 0
-    matures: ClassVar[bool] = True  # needs `growth` only at first
+    always_scaled: ClassVar[bool] = False  # needs `growth` for good, and not only at first
 
     def inverse(self, s: Array, y: Array, Hy: Array, sBs: Any, growth: Any = 1.0) -> Correction:
         raise NotImplementedError
@@ -116,7 +116,7 @@ class SymmetricRankOne(Formula):
 @dataclasses.dataclass(frozen=True)
 class PowellSymmetric(Formula):
     definite: ClassVar[bool] = False
-    matures: ClassVar[bool] = False  # left alone, it crawls for good once B is too large
+    always_scaled: ClassVar[bool] = True  # left alone, it crawls for good once B is too large
 
     def direct(self, s: Array, y: Array, Bs: Array, growth: Any = 1.0) -> Correction:
         length = max_norm(s)

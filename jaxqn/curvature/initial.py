@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.arrays.ops import lazily, where
+from jaxqn.arrays.trees import is_traced, node
 from jaxqn.curvature.base import Restart
 from jaxqn.curvature.formulas import as_operator
-from jaxqn.layout import Layout
-from jaxqn.ops import lazily, where
-from jaxqn.tracing import trace
-from jaxqn.trees import is_traced, node
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.tracing import trace
 
 
 class Start(NamedTuple):

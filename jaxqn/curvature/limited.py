@@ -11,12 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays.linalg import dot, matvec, vecmat
+from jaxqn.arrays.ops import once, put_if, select, take, where
+from jaxqn.arrays.trees import node, static
 from jaxqn.curvature import formulas
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
-from jaxqn.linalg import dot, matvec, vecmat
-from jaxqn.ops import once, put_if, select, take, where
-from jaxqn.trees import node, static
+
+# A restart that tests a solution keeps its large H0 for this many turns of the ring. Shrunk at once
+# to the stiffest curvature, it would never find a shallow valley.
+_TURNS_UNSCALED = 5
 
 
 class Ring(NamedTuple):
@@ -60,7 +64,7 @@ class Limited(Curvature):
         y: Array,
         sy: Array,
         taken: Array,
-        hold: Array | None = None,
+        confirming: Array | None = None,
         precondition: bool = False,
     ) -> tuple[Ring, Array, Array]:
         """Return the new ring, whether the pair went in, and its y.H0 y / s.y."""
@@ -72,9 +76,9 @@ class Limited(Curvature):
             change = ring.start.shape(self.h0, factor * y) if precondition else factor * y
             return (factor * s).astype(ring.steps.dtype), change.astype(ring.steps.dtype)
 
-        # A restart that tests a solution keeps its large H0 for five turns of the ring. Shrunk at
-        # once to the stiffest curvature, it would never find a shallow valley.
-        rescale = learn if hold is None else learn & ~(hold & (ring.pairs < 5 * self.memory))
+        rescale = learn
+        if confirming is not None:
+            rescale &= ~(confirming & (ring.pairs < _TURNS_UNSCALED * self.memory))
         stored = Ring(
             *put_if(learn, (ring.steps, ring.changes), self.slot(ring.pairs), rows),
             pairs=ring.pairs + learn.astype(jnp.int32),
@@ -91,9 +95,8 @@ class TwoLoop(Limited):
         return self.ring(x)
 
     def advance(self, state: Ring, pair: Pair, restart: Restart, aim: Aim) -> tuple[Ring, Array]:
-        ring = self.store(state, pair.s, pair.y, pair.sy, pair.taken, aim.doubting)[0].restarted(
-            restart
-        )
+        ring, _, _ = self.store(state, pair.s, pair.y, pair.sy, pair.taken, aim.confirming)
+        ring = ring.restarted(restart)
         return ring, self.apply(ring, aim.gradient)
 
     def apply(self, state: Ring, vector: Array) -> Array:
@@ -126,7 +129,7 @@ class Compact(Limited):
     ) -> tuple[tuple[Ring, Products], Array]:
         (old_ring, old), gradient = state, aim.gradient
         ring, learn, yz = self.store(
-            old_ring, pair.s, pair.y, pair.sy, pair.taken, aim.doubting, precondition=True
+            old_ring, pair.s, pair.y, pair.sy, pair.taken, aim.confirming, precondition=True
         )
         ring = ring.restarted(restart)
         projections = _project(ring, gradient)

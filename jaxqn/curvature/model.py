@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot, matmul, matvec, norm, outer, vecmat
-from jaxqn.ops import where
+from jaxqn.arrays.linalg import dot, matmul, matvec, norm, outer, vecmat
+from jaxqn.arrays.ops import where
 
 # Newton's iteration on the secular equation converges fast, and monotonically from our start.
 _SECULAR_STEPS = 8

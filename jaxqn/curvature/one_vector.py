@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.linalg import dot, matvec, vecmat
+from jaxqn.arrays.ops import once, put_if, where
+from jaxqn.arrays.trees import node, static
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
-from jaxqn.linalg import dot, matvec, vecmat
-from jaxqn.ops import once, put_if, where
-from jaxqn.trees import node, static
 
 
 class Directions(NamedTuple):

@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.linalg import norm
+from jaxqn.arrays.ops import where
 from jaxqn.curvature.base import Pair
-from jaxqn.linalg import norm
-from jaxqn.ops import where
 
 NAMES = ("skip", "reset", "damp", "cautious")
+_POWELL_SHARE = 0.2  # of s.B s, to which damping raises s.y
+_CAUTION = 1e-6  # the least curvature to learn from, against gradient / x
 
 
 def screen(kind: str | None, pair: Pair, x: Array, gradient: Array) -> tuple[Pair, Array | None]:
@@ -20,16 +22,16 @@ def screen(kind: str | None, pair: Pair, x: Array, gradient: Array) -> tuple[Pai
     if kind == "cautious":
         # Li and Fukushima's test, with the size of x to give it the units of curvature.
         length = norm(pair.s)
-        safe &= pair.sy / length / length >= 1e-6 * norm(gradient) / (norm(x) + length)
+        safe &= pair.sy / length / length >= _CAUTION * norm(gradient) / (norm(x) + length)
     return pair._replace(taken=pair.taken & safe), pair.taken & ~safe if kind == "reset" else None
 
 
 def damped(pair: Pair) -> Pair:
-    """Powell's blend of y with B s, just enough to make s.y a fifth of s.B s."""
-    weak = pair.sy < 0.2 * pair.sBs
-    share = where(weak, 0.8 * pair.sBs / (pair.sBs - pair.sy), 1)
+    """Powell's blend of y with B s, just enough to make s.y safely positive."""
+    weak = pair.sy < _POWELL_SHARE * pair.sBs
+    share = where(weak, (1 - _POWELL_SHARE) * pair.sBs / (pair.sBs - pair.sy), 1)
     y = share * pair.y + (1 - share) * pair.Bs
-    return pair._replace(y=y, sy=where(weak, 0.2 * pair.sBs, pair.sy), old_image=None)
+    return pair._replace(y=y, sy=where(weak, _POWELL_SHARE * pair.sBs, pair.sy), old_image=None)
 
 
 def _is_positive(pair: Pair) -> Array:

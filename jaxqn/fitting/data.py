@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.trees import PyTree, is_traced
+from jaxqn.arrays.trees import PyTree, is_traced
 
 
 class Data(NamedTuple):

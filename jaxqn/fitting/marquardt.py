@@ -10,15 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxqn.arrays.linalg import diagonal_matrix, matvec, outer, solve_definite
+from jaxqn.arrays.ops import once, where
+from jaxqn.arrays.trees import node
 from jaxqn.curvature import model
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.direct import Direct
-from jaxqn.linalg import diagonal_matrix, matvec, outer, solve_definite
-from jaxqn.methods import Method
-from jaxqn.ops import once, where
-from jaxqn.problem import Point
+from jaxqn.problem.objective import Point
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
-from jaxqn.trees import node
+from jaxqn.solve.methods import Method
+
+_FIRST_DAMPING = 0.1  # against the diagonal: cautious, since the start may be poor
+_LEAST_GAIN = 1e-4  # the share of its promise that a step must keep
+_FASTEST_RELEASE = 0.1  # the factor on the damping after a perfect step
+_NEGLIGIBLE_DAMPING = 0.1  # against the least pivot
+_LAST_STEP_UNITS = 8  # of rounding in x
+_LAST_GAIN_UNITS = 0.01  # of rounding in the value
 
 
 class Normal(NamedTuple):
@@ -49,7 +56,9 @@ class GaussNewton(Direct):
             coupled &= aim.free[:, None] & aim.free
         A = where(coupled, B * outer(scale, scale), jnp.eye(len(B), dtype=B.dtype))
         step, pivots = solve_definite(A, (scale * aim.gradient)[:, None])
-        undamped = ~restart.now & jnp.all(damping * scale**2 < 0.1 * jnp.min(pivots))
+        undamped = ~restart.now & jnp.all(
+            damping * scale**2 < _NEGLIGIBLE_DAMPING * jnp.min(pivots)
+        )
         return Normal(B, stiffness, undamped), scale * step[:, 0]
 
     def apply(self, state: Any, vector: Array) -> Array:
@@ -58,9 +67,12 @@ class GaussNewton(Direct):
     def expect(self, state: Any, s: Array) -> tuple[Array, Array]:
         return matvec(state.matrix, s), jnp.zeros((), s.dtype)
 
-    def vouches(self, state: Any, point: Point, direction: Array, slope: Array, eps: float) -> Any:
-        negligible = jnp.all(jnp.abs(direction) <= 8 * eps * jnp.abs(point.x))
-        return state.undamped & ((jnp.abs(slope) <= eps / 100 * point.value) | negligible)
+    def proves_convergence(
+        self, state: Any, point: Point, direction: Array, slope: Array, eps: float
+    ) -> Any:
+        negligible = jnp.all(jnp.abs(direction) <= _LAST_STEP_UNITS * eps * jnp.abs(point.x))
+        futile = jnp.abs(slope) <= _LAST_GAIN_UNITS * eps * point.value
+        return state.undamped & (futile | negligible)
 
 
 class Damping(NamedTuple):
@@ -76,16 +88,17 @@ class Damped(Search):
     steers: ClassVar[bool] = True
 
     def begin(self, dtype: DTypeLike) -> Damping:
-        return Damping(jnp.ones((), dtype), jnp.asarray(0.1, dtype), jnp.int32(0))
+        return Damping(jnp.ones((), dtype), jnp.asarray(_FIRST_DAMPING, dtype), jnp.int32(0))
 
     def radius(self, state: Damping) -> Array:
         return state.weight
 
     def judge(self, state: Damping, trial: Trial) -> tuple[Damping, Array, Array]:
         share = trial.share_of_promise()
-        accepted = share > 1e-4
+        accepted = share > _LEAST_GAIN
         rejections = where(accepted, 0, state.rejections + 1)
-        factor = where(accepted, jnp.maximum(0.1, 1 - (2 * share - 1) ** 3), 4 * rejections)
+        nielsen = jnp.maximum(_FASTEST_RELEASE, 1 - (2 * share - 1) ** 3)
+        factor = where(accepted, nielsen, 4 * rejections)
         weight = jnp.maximum(factor * state.weight, jnp.finfo(share.dtype).eps)
         return Damping(state.step, weight, rejections), accepted, rejections >= MAX_TRIALS
 

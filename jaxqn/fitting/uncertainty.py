@@ -10,14 +10,14 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxqn import hessians, problem
+from jaxqn.arrays.linalg import gram, outer, solve_definite
+from jaxqn.arrays.ops import where
+from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.curvature.model import unit_scale
-from jaxqn.layout import Layout
-from jaxqn.linalg import gram, outer, solve_definite
-from jaxqn.ops import where
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Objective
 from jaxqn.spaces import box
-from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, is_traced
+from jaxqn.transforms import hessians
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _PRESSING = 0.03
@@ -40,7 +40,7 @@ def covariance(
     layout = Layout.of(x, "x")
     if layout.is_complex:
         raise ValueError("`x` must be real. Split complex parameters into two real parts.")
-    objective = problem.objective(fun, layout, args, None, False)
+    objective = Objective.of(fun, layout, args)
     return objective.jit(_covariance, layout)(x, box.Box(*box.bounds(layout, lower, upper)))
 
 
@@ -68,9 +68,9 @@ def confidence_intervals(
     return intervals(x, standard_errors(fun, x, args, **bounds), multiplier)
 
 
-def _covariance(objective: Traced, layout: Layout, x: PyTree, bounds: box.Box) -> Array:
+def _covariance(objective: Objective, layout: Layout, x: PyTree, bounds: box.Box) -> Array:
     x = layout.flatten(x)
-    gradient, hessian = objective(x)[1], problem.hessian(objective, x)
+    gradient, hessian = objective.gradient(x), objective.hessian(x)
     held = (bounds.active(x) != 0) | ~(jnp.abs(gradient) * unit_scale(hessian) <= _PRESSING)
     return invert(hessian, held, where(held, 0, gradient), jnp.abs(x))[0]
 

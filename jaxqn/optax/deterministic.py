@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn import loop, options, problem
-from jaxqn.layout import Layout
-from jaxqn.linalg import dot
-from jaxqn.methods import BFGS, LBFGS, OWLQN, Method, OneVectorBFGS, resolve
-from jaxqn.problem import Point
+from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.trees import PyTree, node
+from jaxqn.loop.stages import absorb
+from jaxqn.loop.state import Solver, start
+from jaxqn.loop.task import advance
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Objective, Point
 from jaxqn.search.base import Search
 from jaxqn.search.wolfe import StrongWolfe
+from jaxqn.solve import options
+from jaxqn.solve.methods import BFGS, LBFGS, OWLQN, Method, OneVectorBFGS, resolve
 from jaxqn.spaces.base import Ray, Space
-from jaxqn.tracing import Traced
-from jaxqn.trees import PyTree, node
 
 # Enough for a search and a restart, and a bound on what each call costs after convergence.
 _MAX_EVALUATIONS = 50
@@ -69,7 +71,7 @@ def from_method(
     if isinstance(chosen.h0, str):
         raise chosen.refusal("h0='hessian' as a transformation", "`init` is not shown the function")
 
-    def build(layout: Layout, eps: float) -> loop.Solver:
+    def build(layout: Layout, eps: float) -> Solver:
         solver, _ = options.build(layout, eps, method=chosen, gtol=0, maxfun=_MAX_EVALUATIONS)
         special = isinstance(chosen, OWLQN | OneVectorBFGS)
         return solver if special else dataclasses.replace(solver, space=_Steered())
@@ -101,8 +103,8 @@ def from_method(
         if params is None:
             raise ValueError("`update` needs `params`, for its line search.")
         layout = Layout.of(params, "params")
-        objective = problem.objective(_with_keywords, layout, (value_fn, extra), None, False)
-        solver = build(layout, problem.precision(objective, layout))
+        objective = Objective.of(_with_keywords, layout, (value_fn, extra))
+        solver = build(layout, objective.precision(layout))
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         return objective.jit(_iterate)(solver, state, params, value, grad, updates, rate)
 
@@ -114,8 +116,8 @@ def _with_keywords(params: PyTree, value_fn: Callable[..., Array], extra: dict) 
 
 
 def _iterate(
-    objective: Traced,
-    solver: loop.Solver,
+    objective: Objective,
+    solver: Solver,
     state: QuasiNewtonState,
     params: PyTree,
     value: Array,
@@ -124,20 +126,20 @@ def _iterate(
     rate: Array | None,
 ) -> tuple[PyTree, QuasiNewtonState]:
     layout, space = solver.layout, solver.space
-    solver = dataclasses.replace(solver, cold=solver.cold & (state.count == 0))
+    solver = dataclasses.replace(solver, needs_scale=solver.needs_scale & (state.count == 0))
     x, grad, steering = map(layout.flatten, (params, grad, steering))
     # The caller has made the first evaluation. The direction comes from the incoming updates,
     # but the search must know the true gradient.
     given = Point(x, jnp.asarray(value, x.dtype), steering, None)
-    run = loop.start(solver, x, None, state.curvature)
-    run = loop.absorb(solver, run, given, objective)
+    run = start(solver, x, None, state.curvature)
+    run = absorb(solver, run, given, objective)
     assert run.work is not None
-    start, direction, search = run.point._replace(gradient=grad), run.work.ray[0], run.work.search
-    ray = Ray(direction, dot(space.project(start), direction))
+    origin, direction, search = run.point._replace(gradient=grad), run.work.ray[0], run.work.search
+    ray = Ray(direction, dot(space.project(origin), direction))
     if rate is not None:
         search = search._replace(step=(rate * search.step).astype(x.dtype))
-    run = run._replace(point=start, work=run.work._replace(ray=ray, search=search))
-    run = loop.advance(objective, solver, run, until=jnp.int32(1))
+    run = run._replace(point=origin, work=run.work._replace(ray=ray, search=search))
+    run = advance(objective, solver, run, until=jnp.int32(1))
 
     end, c1, c2 = run.point, getattr(solver.search, "c1", 0), getattr(solver.search, "c2", 1)
     s = end.x - x
@@ -150,7 +152,7 @@ def _iterate(
         learning_rate=jnp.where(ray.slope < 0, forecast / ray.slope, 0),
         info=SearchInfo(
             run.nfev - 1,
-            jnp.maximum(end.value - start.value - c1 * forecast, 0),
+            jnp.maximum(end.value - origin.value - c1 * forecast, 0),
             jnp.maximum(jnp.abs(dot(end.gradient, s)) + c2 * forecast, 0),
         ),
         curvature=run.curvature,

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxqn.arrays.linalg import dot, norm
+from jaxqn.arrays.trees import PyTree
 from jaxqn.checks import check_count
 from jaxqn.curvature.limited import Ring, TwoLoop
-from jaxqn.layout import Layout
-from jaxqn.linalg import dot, norm
-from jaxqn.trees import PyTree
+from jaxqn.problem.layout import Layout
 
 # The running means forget at this rate a step.
 _FORGETTING = 0.1

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn import loop, options
-from jaxqn.layout import Layout
-from jaxqn.methods import Method
-from jaxqn.problem import Point
+from jaxqn.loop.stages import absorb, propose
+from jaxqn.loop.state import Run, Solver, start
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
+from jaxqn.solve import options
+from jaxqn.solve.methods import Method
 from jaxqn.status import Status
 
 
@@ -49,13 +51,11 @@ def trials(
 
 
 @jax.jit
-def _start(solver: loop.Solver, x: Array) -> loop.Run:
-    return loop.start(solver, x, None)
+def _start(solver: Solver, x: Array) -> Run:
+    return start(solver, x, None)
 
 
 @jax.jit
-def _pass(
-    solver: loop.Solver, run: loop.Run, x: Array, value: Array, gradient: Array
-) -> tuple[loop.Run, Array]:
-    run = loop.absorb(solver, run, Point(x, value, gradient, None))
-    return run, loop.propose(solver, run)
+def _pass(solver: Solver, run: Run, x: Array, value: Array, gradient: Array) -> tuple[Run, Array]:
+    run = absorb(solver, run, Point(x, value, gradient, None))
+    return run, propose(solver, run)

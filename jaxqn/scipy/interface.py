@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
-from jaxqn import methods
+from jaxqn.problem.objective import as_args
 from jaxqn.scipy import driver
 from jaxqn.scipy.objective import Objective
 from jaxqn.search.wolfe import StrongWolfe
+from jaxqn.solve import methods
 from jaxqn.status import Status
 
 _SHARED = {"gtol": 1e-5, "finite_diff_rel_step": None, "workers": None}
@@ -74,7 +75,7 @@ def minimize(
         warnings.warn("Method BFGS cannot handle bounds.", RuntimeWarning, 2)
     settings = _settings(name, tol, {**(options or {}), **more_options}, x0.size)
     box = None if bounds is None or name == "bfgs" else _box(bounds, x0.size)
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_args(args)
     objective = Objective(fun, args, jac, box or (), settings)
     if box is not None:
         x0 = np.clip(x0, *box)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn import differences
+from jaxqn.problem import differences
 
 
 @dataclasses.dataclass

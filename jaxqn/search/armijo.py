@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.ops import clip
+from jaxqn.arrays.ops import clip
 from jaxqn.search.base import Trial, check_constants
 from jaxqn.search.bracket import BracketingSearch, End, cubic_minimum
 

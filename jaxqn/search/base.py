@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxqn.ops import once, where
+from jaxqn.arrays.ops import once, where
 from jaxqn.spaces.base import Secant
 
 MAX_TRIALS = 30
+# A slope that has flattened to this share shows that a step did something, whatever the value says.
+FLATTENED = 0.9
 
 
 class Trial(NamedTuple):
@@ -34,7 +36,7 @@ class Trial(NamedTuple):
     ) -> "Trial":
         # Near a minimum the value goes flat long before the gradient does. A change that the
         # values cannot resolve is measured from the slopes instead, by the trapezoid rule.
-        from_slopes = 0.5 * (secant.forecast + secant.hindsight)
+        from_slopes = 0.5 * (secant.forecast + secant.new_forecast)
         unresolved = (jnp.abs(change) <= noise) & (jnp.abs(from_slopes) <= noise)
         usable = jnp.isfinite(change) & jnp.isfinite(secant.slope)
         measured = where(unresolved, from_slopes, change)
@@ -46,7 +48,7 @@ class Trial(NamedTuple):
             noise=noise,
             resolution=resolution,
             bent=secant.bent,
-            credible=(change <= 0) | (secant.slope >= 0.9 * initial_slope),
+            credible=(change <= 0) | (secant.slope >= FLATTENED * initial_slope),
         )
 
     def share_of_promise(self) -> Array:
@@ -83,6 +85,15 @@ class Search:
     def judge(self, state: Any, trial: Trial) -> tuple[Any, Array, Array]:
         """The next state, whether the trial is accepted, and whether the search has failed."""
         raise NotImplementedError
+
+
+def value_noise(value: Array, other: Array, eps: float) -> Array:
+    """A generous bound on the rounding error between two values. Cancellation can make it large."""
+    return eps**0.5 * jnp.abs(where(other < value, jnp.maximum(jnp.abs(value), -other), value))
+
+
+def relative_length(direction: Array, magnitude: Array) -> Array:
+    return jnp.sum(jnp.abs(direction) / jnp.maximum(magnitude, jnp.finfo(magnitude.dtype).tiny))
 
 
 def check_search(search: Any) -> None:

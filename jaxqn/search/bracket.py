@@ -7,9 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxqn.arrays.ops import clip, once, select, where
 from jaxqn.checks import check_count
-from jaxqn.ops import clip, once, select, where
-from jaxqn.search.base import MAX_TRIALS, Search, Trial
+from jaxqn.search.base import FLATTENED, MAX_TRIALS, Search, Trial
+
+# The first cut may be very deep, since the first step may be in the wrong units.
+_DEEPEST_CUT = 1e-6
+_BLIND_CUT = 0.1  # back from a point that is NaN or infinite, before any good one is known
 
 
 class End(NamedTuple):
@@ -65,16 +69,15 @@ class BracketingSearch(Search):
         short = once(lower & (trial.slope < 0))
         low, high = select(short, here, before), select(short, state.high, here)
         width = high.step - low.step
-        # The first cut may be very deep. Later ones must shrink the bracket by a fair share.
-        least = where(low.step > 0, jnp.full_like(width, self.margin), 1e-6)
+        least = where(low.step > 0, jnp.full_like(width, self.margin), _DEEPEST_CUT)
         fraction = clip(self.interpolate(low, high), least, 1 - self.margin)
-        blind = where(low.step > 0, jnp.full_like(width, 0.5), 0.1)
+        blind = where(low.step > 0, jnp.full_like(width, 0.5), _BLIND_CUT)
         inside = low.step + width * where(jnp.isnan(fraction), blind, fraction)
         step = where(jnp.isinf(width), extrapolate(before, here), inside)
 
         # Out of trials or of digits: go back to the lowest point, if it is a real gain.
         exhausted = (state.trials + 1 >= self.max_trials) | (width <= trial.resolution)
-        gained = (low.change < -trial.noise) | (low.slope > 0.9 * trial.initial_slope)
+        gained = (low.change < -trial.noise) | (low.slope > FLATTENED * trial.initial_slope)
         failed = ~accepted & (settling | (exhausted & ~gained))
         trials = where(exhausted, self.max_trials, state.trials + 1)
         return Bracket(where(exhausted, low.step, step), low, high, trials), accepted, failed

@@ -6,9 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.ops import where
+from jaxqn.arrays.ops import where
 from jaxqn.search.base import Trial
 from jaxqn.search.bracket import BracketingSearch, End, cubic_minimum, secant_root
+
+# In a narrower bracket the values differ by little more than rounding; the slopes still tell.
+_NARROW = 1.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +35,5 @@ class Exact(BracketingSearch):
         return (trial.slope >= -limit) & ((trial.slope <= limit) | trial.bent)
 
     def interpolate(self, low: End, high: End) -> Array:
-        # In a narrow bracket the values differ by little more than rounding; the slopes still tell.
-        narrow = (high.slope >= 0) & (high.step < 1.01 * low.step)
+        narrow = (high.slope >= 0) & (high.step < _NARROW * low.step)
         return where(narrow, secant_root(low, high), cubic_minimum(low, high))

@@ -4,10 +4,12 @@ import dataclasses
 
 from jax import Array
 
-from jaxqn.ops import where
+from jaxqn.arrays.ops import where
 from jaxqn.search.base import Trial
 from jaxqn.search.bracket import End, cubic_minimum, secant_root
 from jaxqn.search.wolfe import Wolfe
+
+_WALL = 100  # against a slope this many times the other end's, a secant step barely moves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +35,6 @@ class HagerZhang(Wolfe):
         return trial.decreases(self.c1) | (by_slope & (trial.change <= trial.noise))
 
     def interpolate(self, low: End, high: End) -> Array:
-        # A secant step needs slopes of opposite sign, and against a steep wall it barely moves.
-        usable = (high.slope >= 0) & (high.slope < -100 * low.slope)
+        # A secant step needs slopes of opposite sign.
+        usable = (high.slope >= 0) & (high.slope < -_WALL * low.slope)
         return where(usable, secant_root(low, high), cubic_minimum(low, high))

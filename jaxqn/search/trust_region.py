@@ -7,8 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxqn.ops import where
+from jaxqn.arrays.ops import where
 from jaxqn.search.base import MAX_TRIALS, Search, Trial, check_constants
+
+# Shares of the promised fall: above the first the region grows, and below the second it shrinks.
+_GOOD, _POOR = 0.75, 0.1
+_WILD = -10  # after a rise this far beyond the promise, halving would take many trials
 
 
 class Region(NamedTuple):
@@ -47,10 +51,9 @@ class TrustRegion(Search):
         share, length = trial.share_of_promise(), trial.model[1]
         accepted = share >= self.eta
         radius = where(jnp.isinf(state.radius), length, state.radius)
-        grown = where(share > 0.75, jnp.maximum(radius, 2 * length), radius)
-        # After a rise far beyond the promise, halving would take many trials.
+        grown = where(share > _GOOD, jnp.maximum(radius, 2 * length), radius)
         cut = jnp.minimum(radius, length)
-        cut = where(share > -10, cut / 2, cut / 10)
-        radius = where(accepted & (share >= 0.1), grown, cut)
+        cut = where(share > _WILD, cut / 2, cut / 10)
+        radius = where(accepted & (share >= _POOR), grown, cut)
         rejections = where(accepted, 0, state.rejections + 1)
         return Region(state.step, radius, rejections), accepted, rejections >= MAX_TRIALS

@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.linalg import dot
-from jaxqn.problem import Point
+from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.trees import node
+from jaxqn.problem.objective import Point
 from jaxqn.status import Status
-from jaxqn.trees import node
 
 
 class Ray(NamedTuple):
@@ -28,7 +28,7 @@ class Secant(NamedTuple):
     old_gradient: Array  # projected, and carried to the trial point
     slope: Array  # of the value along the path, at the trial point
     forecast: Array  # the change in value that the old gradient predicts
-    hindsight: Array  # the change in value that the new gradient predicts
+    new_forecast: Array  # the change in value that the new gradient predicts
     bent: Array | bool  # the path has a corner before the trial point
 
 
@@ -83,7 +83,7 @@ class Space:
             old_gradient=old.gradient,
             slope=slope,
             forecast=step * ray.slope,
-            hindsight=step * slope,
+            new_forecast=step * slope,
             bent=False,
         )
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.layout import Layout
-from jaxqn.linalg import dot
-from jaxqn.ops import clip, where
-from jaxqn.problem import Point
+from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.ops import clip, where
+from jaxqn.arrays.trees import is_traced, node
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status, first_of
-from jaxqn.trees import is_traced, node
 
 
 @node
@@ -75,7 +75,7 @@ class Box(Space):
             old_gradient=where(held, 0, before),
             slope=dot(ahead, where(moving, d, 0)),
             forecast=dot(before, s),
-            hindsight=dot(where(s == 0, 0, after), s),
+            new_forecast=dot(where(s == 0, 0, after), s),
             bent=jnp.any(~moving & (d != 0)),
         )
 

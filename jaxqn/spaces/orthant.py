@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.layout import Layout
-from jaxqn.linalg import dot
-from jaxqn.ops import where
-from jaxqn.problem import Point
+from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.ops import where
+from jaxqn.arrays.trees import is_traced, node
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
 from jaxqn.spaces.box import Box
 from jaxqn.status import Status
-from jaxqn.trees import is_traced, node
 
 
 @node

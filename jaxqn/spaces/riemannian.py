@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.layout import Layout
-from jaxqn.linalg import dot, max_norm
+from jaxqn.arrays.linalg import dot, max_norm
+from jaxqn.arrays.ops import where
+from jaxqn.arrays.trees import PyTree, is_traced, node, static
 from jaxqn.manifolds import Euclidean, Manifold
-from jaxqn.ops import where
-from jaxqn.problem import Point
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status, first_of
-from jaxqn.trees import PyTree, is_traced, node, static
 
 
 @node

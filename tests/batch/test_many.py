@@ -76,7 +76,7 @@ def test_a_memmap_streams_through_without_being_copied(tmp_path, float32):
     assert peak < samples.nbytes / 4
 
 
-def test_an_interrupt_hands_back_what_is_finished():
+def test_an_interrupt_hands_back_what_is_finished(interruptible):
     seen = []
 
     def interrupt(now):

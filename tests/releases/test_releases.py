@@ -1,4 +1,4 @@
-"""Programs written for any release keep working."""
+"""Programs written for any release keep working, and so does all code in today's manual."""
 
 import doctest
 import json
@@ -68,12 +68,28 @@ def test_names_arguments_and_status_numbers(name, before, interface):
         assert not broken_calls(arguments or [], now["members"][member] or []), member
 
 
-@pytest.mark.parametrize(("page", "blocks"), released("manual.json"))
-def test_the_manual(page, blocks, float32):
-    names = {"__name__": "__main__"}
-    for block in blocks["python"]:
-        exec(compile(block, page, "exec"), names)
-    for block in blocks["pycon"]:
-        names = {"jax": jax, "jnp": jnp, "np": np, "jaxqn": jaxqn}
-        session = doctest.DocTestParser().get_doctest(block, names, page, page, 0)
-        assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(session).failed
+def examples(language):
+    """The code of every released manual and of today's. What they share is run once."""
+    manuals = {path.parent.name: path for path in sorted(freeze.FOLDER.glob("*/manual.json"))}
+    manuals = {name: json.loads(path.read_text()) for name, path in manuals.items()}
+    found = {}
+    for name, manual in {**manuals, "today": freeze.manual(freeze.FOLDER.parents[1])}.items():
+        for page, blocks in manual.items():
+            # The scripts of a page build on each other, and its sessions do not.
+            codes = blocks[language] if language == "pycon" else ["\n".join(blocks[language])]
+            for k, code in enumerate(filter(None, codes)):
+                found.setdefault(code, pytest.param(code, id=f"{name}-{page}-{k}"))
+    return list(found.values())
+
+
+@pytest.mark.parametrize("script", examples("python"))
+def test_scripts_in_the_manual(script, float32):
+    exec(compile(script, "manual", "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("text", examples("pycon"))
+def test_sessions_in_the_manual(text, float32):
+    names = {"jax": jax, "jnp": jnp, "np": np, "jaxqn": jaxqn}
+    session = doctest.DocTestParser().get_doctest(text, names, "manual", "manual", 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(session)
+    assert attempted and not failed

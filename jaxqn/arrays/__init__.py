@@ -1,0 +1,1 @@
+"""Selecting, indexing, products and pytrees, in the forms that compile well."""

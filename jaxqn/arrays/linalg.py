@@ -1,0 +1,75 @@
+"""The solver's own products, exact to the working precision on every device."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxqn.arrays.ops import once, where
+
+# Below this many entries a fused multiply-and-sum beats a call to a matrix kernel.
+_FUSED_SIZE = 1024
+_UNROLLED_SIZE = 8
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b`, without the rounding to fewer bits that GPUs and TPUs apply by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    if matrix.size <= _FUSED_SIZE:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return matmul(matrix, vector)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    if matrix.size <= _FUSED_SIZE:
+        return jnp.sum(matrix * vector[:, None], axis=0)
+    return matmul(vector, matrix)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None, :]
+
+
+def max_norm(vector: Array) -> Array:
+    return jnp.max(jnp.abs(vector))
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    size = jnp.maximum(max_norm(vector), jnp.finfo(vector.dtype).tiny)
+    return size * jnp.sqrt(dot(vector / size, vector / size))
+
+
+def diagonal_matrix(diagonal: Array) -> Array:
+    return where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
+
+
+def gram(rows: Array) -> Array:
+    """`rows @ rows.T`."""
+    if rows.size <= _FUSED_SIZE:
+        return jnp.sum(rows[:, None, :] * rows[None, :, :], axis=-1)
+    return matmul(rows, rows.T)
+
+
+def solve_definite(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """`matrix`^-1 `columns`, and the pivots, which are all positive if the matrix is definite."""
+    n = len(matrix)
+    if n > _UNROLLED_SIZE:
+        factor = jnp.linalg.cholesky(matrix)
+        return cho_solve((factor, True), columns), jnp.diagonal(factor) ** 2
+    # Gauss and Jordan's elimination, written out. In a batch it vectorises across problems,
+    # where LAPACK would be called once for each.
+    table, pivots = jnp.concatenate([matrix, columns], axis=1), []
+    for k in range(n):
+        pivots.append(table[k, 0])
+        row = table[k, 1:] / table[k, 0]
+        table = once(
+            where((jnp.arange(n) == k)[:, None], row, table[:, 1:] - outer(table[:, 0], row))
+        )
+    return table, jnp.stack(pivots)

@@ -1,0 +1,59 @@
+"""Small pytree tools that every part shares."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field of a `node` that shapes the compiled program instead of being traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def node(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def zeros(shapes: PyTree) -> PyTree:
+    """Zeros with the shapes and dtypes of the leaves."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def size(tree: PyTree) -> int:
+    """The number of entries in all leaves."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def nbytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def separate(tree: T, chosen: Iterable[bool]) -> tuple[list[Any], Callable[[Iterable[Any]], T]]:
+    """The `chosen` leaves, and a function that gives the tree with others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [k for k, (_, flag) in enumerate(zip(leaves, chosen, strict=True)) if flag]
+
+    def merge(others: Iterable[Any]) -> T:
+        given = dict(zip(places, others, strict=True))
+        return jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+    return [leaves[k] for k in places], merge
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether some leaf's value is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or `scan` is being traced: then even a new array is a tracer."""
+    return is_traced(jax.device_put(np.int32(0)))

@@ -1,0 +1,1 @@
+"""The one loop: its state, its pass, and when it restarts and stops."""

@@ -1,0 +1,48 @@
+"""Calling the user's Python function after each iteration."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqn.arrays.trees import PyTree
+
+
+class Iterate(NamedTuple):
+    """What a callback is shown, as NumPy values. It stops the run by returning True.
+
+    >>> result = jaxqn.minimize(lambda x: x**4, 3.0, callback=lambda now: now.nit >= 1)
+    >>> print(result.nit)
+    1
+    """
+
+    x: PyTree
+    fun: Array
+    jac: PyTree
+    gradient_norm: Array
+    nit: Array
+    nfev: Array
+    aux: PyTree
+
+
+def ask(callback: Callable[[Iterate], Any], iterate: Iterate) -> bool:
+    """Whether the callback wants the run to stop."""
+    try:
+        answer = callback(jax.tree.map(np.array, iterate))
+    except StopIteration:
+        return True
+    # Only a truth value counts: `lambda now: log.write(...)` returns a number by accident.
+    return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
+
+
+def ask_host(callback: Callable[[Iterate], Any], moved: Array, iterate: Iterate) -> Array:
+    """`ask` from inside a compiled program, if the run has `moved`."""
+    return jax.pure_callback(
+        lambda moved, iterate: np.bool(bool(moved) and ask(callback, iterate)),
+        jax.ShapeDtypeStruct((), bool),
+        moved,
+        iterate,
+        vmap_method="sequential",
+    )

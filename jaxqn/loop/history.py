@@ -1,0 +1,35 @@
+"""The record of a run, one entry an iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.ops import put_if
+from jaxqn.arrays.trees import PyTree
+
+
+class History(NamedTuple):
+    """Entry k describes iterate k, and entry 0 the start. Past `nit`, floats are NaN and counts 0.
+
+    >>> result = jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0, history=True)
+    >>> print(result.history.fun[0], result.history.fun[result.nit])
+    4.0 0.0
+    """
+
+    fun: Array
+    gradient_norm: Array  # the largest entry of the projected gradient, in absolute value
+    step: Array  # the multiple of the search direction that led here
+    nfev: Array
+    x: PyTree  # None unless history="x"
+
+
+def empty(length: int, x: Array, with_x: bool) -> History:
+    blank = jnp.full(length, jnp.nan, x.dtype)
+    iterates = jnp.full((length, x.size), jnp.nan, x.dtype) if with_x else None
+    return History(blank, blank, blank, jnp.zeros(length, jnp.int32), iterates)
+
+
+def record(history: History, at: Array, entry: History, accepted: Array) -> History:
+    row = entry._replace(x=None) if history.x is None else entry
+    return put_if(accepted, history, at, lambda: row)

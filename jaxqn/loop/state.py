@@ -1,0 +1,104 @@
+"""What a run is made of, and how it begins and ends."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays import trees
+from jaxqn.arrays.linalg import max_norm
+from jaxqn.arrays.ops import select, where
+from jaxqn.arrays.trees import PyTree, node, static
+from jaxqn.curvature.base import Curvature
+from jaxqn.loop import history
+from jaxqn.loop.callbacks import Iterate
+from jaxqn.loop.progress import Progress, Rule
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
+from jaxqn.search.base import Search
+from jaxqn.spaces.base import Ray, Space
+from jaxqn.status import Status
+
+# Restarts that only confirm a solution should not cost the caller the curvature learnt on the
+# way. Up to this many entries, a copy is cheap enough to carry through every pass.
+_MAX_SAVED_ENTRIES = 2**18
+
+
+@node
+class Solver:
+    """A method's three parts and the rule that stops it."""
+
+    curvature: Curvature
+    space: Space
+    rule: Rule
+    needs_scale: Array  # neither an h0 nor a warm start says how long the first step should be
+    search: Search = static()
+    safeguard: str | None = static()
+    layout: Layout = static()
+    history_length: int = static(default=0)
+    history_of_x: bool = static(default=False)
+    callback: Callable[..., Any] | None = static(default=None)
+    lanes: int | None = static(default=None)  # the width of the pool in a batch
+
+
+class Work(NamedTuple):
+    """What a run needs only until it ends."""
+
+    ray: Ray
+    search: Any
+    progress: Progress
+    saved_curvature: Any  # from before the restarts that are confirming a solution
+
+
+class Run(NamedTuple):
+    point: Point  # the last accepted
+    curvature: Any
+    nit: Array
+    nfev: Array
+    status: Array
+    history: history.History | None
+    work: Work | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING
+
+
+def start(solver: Solver, x: Array, aux: PyTree, curvature: Any = None) -> Run:
+    """A run whose first pass will evaluate `x`. `aux` gives the shapes of the objective's aux."""
+    x, status = solver.space.enter(x)
+    nan, none = jnp.asarray(jnp.nan, x.dtype), jnp.int32(0)
+    curvature = solver.curvature.init(x) if curvature is None else curvature
+    saves = solver.rule.gtol is None and trees.size(curvature) <= _MAX_SAVED_ENTRIES
+    work = Work(
+        ray=Ray(jnp.zeros_like(x), nan),
+        search=solver.search.begin(x.dtype),
+        progress=solver.rule.begin(solver.space.magnitude(x)),
+        saved_curvature=curvature if saves else None,
+    )
+    record = None
+    if solver.history_length:
+        record = history.empty(solver.history_length, x, solver.history_of_x)
+    point = Point(x, nan, jnp.full_like(x, jnp.nan), trees.zeros(aux))
+    return Run(point, curvature, none, none, status, record, work)
+
+
+def stop_if(stop: Array | bool, run: Run) -> Run:
+    return run._replace(status=where(stop & run.running, jnp.int32(Status.STOPPED), run.status))
+
+
+def finish(run: Run) -> Run:
+    """Drop what only a live run needs."""
+    curvature, work = run.curvature, run.work
+    if work is not None and work.saved_curvature is not None:
+        curvature = select(work.progress.confirming, work.saved_curvature, curvature)
+    return run._replace(curvature=curvature, work=None)
+
+
+def iterate(solver: Solver, run: Run) -> Iterate:
+    """The run in the user's terms, as a callback and a result show it."""
+    x, value, _, aux = run.point
+    layout, norm = solver.layout, max_norm(solver.space.project(run.point))
+    jac = layout.conjugate(layout.unflatten(solver.space.gradient(run.point)))
+    return Iterate(layout.unflatten(x), value, jac, norm, run.nit, run.nfev, aux)

@@ -1,0 +1,1 @@
+"""The user's function and data, as one vector and one program."""

@@ -1,0 +1,1 @@
+"""One call: its options checked, its run made, and its result shown."""

@@ -1,0 +1,110 @@
+"""`minimize`: check the call, then hand over."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn.arrays.trees import PyTree, is_staging, is_traced
+from jaxqn.loop.callbacks import Iterate
+from jaxqn.loop.state import Solver
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Jacobian, Objective
+from jaxqn.solve import options, watched
+from jaxqn.solve.methods import Method
+from jaxqn.solve.results import Result, State, assemble
+from jaxqn.transforms import implicit, sharding
+from jaxqn.transforms.pool import Task
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: Method | str | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    manifold: PyTree = None,
+    gtol: ArrayLike | None = None,
+    maxiter: int | Array | None = None,
+    maxfun: int | Array | None = None,
+    jac: Jacobian = None,
+    has_aux: bool = False,
+    history: bool | str = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    warm_start: Result | State | None = None,
+    lanes: int | None = None,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)`, starting from `x0`.
+
+    It works under `jit`. Under `vmap` no problem waits for another. Under `grad` the solution is
+    differentiated implicitly, with respect to `args`, closed-over values, bounds and `l1`.
+
+    Args:
+        fun: Returns a real scalar. It is traced once, like a function passed to `jax.jit`.
+        x0: Any pytree of numbers and arrays, real or complex. Whole numbers become floats.
+        args: Further arguments of `fun`. Arrays and floats are data, and new values compile
+            nothing. Anything else, Python integers included, is passed through as it is.
+        method: A method object or its name. None is BFGS up to 256 variables, or 9 on a
+            manifold, and else L-BFGS.
+        lower, upper: Bounds, each a scalar, an array or a pytree prefix of `x0`. None or an
+            infinity leaves a side open. `fun` is never evaluated outside them.
+        manifold: One of `jaxqn.manifolds`, or a pytree of them shaped like `x0`.
+        gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
+            the precision allows, whatever the units.
+        maxiter: The limit on iterations. None is 200 a variable, within 5,000 to 15,000.
+        maxfun: The limit on evaluations, never exceeded. None sets no limit.
+        jac: None for `jax.grad`, True if `fun` returns `(value, gradient)`, or a function
+            `jac(x, *args)`.
+        has_aux: `fun` returns `(value, aux)` in place of its value.
+        history: True records each iteration's value, gradient norm, step and evaluations. "x"
+            records the iterates too.
+        callback: Called with an `Iterate` after each iteration. It stops the run by returning
+            True or raising `StopIteration`.
+        progress: Show a progress bar. Ctrl-C then returns the best point so far. Not under `jit`.
+        warm_start: An earlier result, whose curvature this run starts with.
+        lanes: Under `vmap`, how many problems advance at once. None suits the device.
+
+    >>> def loss(p, x, y):
+    ...     return jnp.sum((p["slope"] * x + p["offset"] - y) ** 2)
+    >>> x, y = jnp.arange(4.0), jnp.array([1.0, 3.0, 5.0, 7.0])
+    >>> result = jaxqn.minimize(loss, {"slope": 0, "offset": 0}, (x, y))
+    >>> print(result.success, result.x["slope"].round(3), result.x["offset"].round(3))
+    True 2.0 1.0
+    """
+    settings = {
+        "method": method,
+        "lower": lower,
+        "upper": upper,
+        "manifold": manifold,
+        "gtol": gtol,
+        "maxiter": maxiter,
+        "maxfun": maxfun,
+        "jac": jac,
+        "has_aux": has_aux,
+        "history": history,
+        "callback": callback,
+        "warm_start": warm_start,
+        "lanes": lanes,
+    }
+    if sharding.is_explicit((x0, args, settings)):
+        call = lambda x0, args, settings: minimize(fun, x0, args, progress=progress, **settings)
+        return sharding.automatically(call, x0, args, settings, flat_size=Layout.of(x0).size)
+    objective, solver, curvature = options.prepare(fun, x0, args, **settings)
+    if callback is not None or progress:
+        if not (is_traced((objective, solver, x0, curvature)) or is_staging()):
+            return watched.solve(objective, solver, x0, curvature, progress)
+        if progress:
+            raise ValueError(
+                "`progress` needs Python between iterations, so it cannot go under `jit`, `vmap` "
+                "or `grad`. Use `callback` there, or `minimize_batch` for a batch."
+            )
+    return objective.jit(_minimize)(solver, x0, curvature)
+
+
+def _minimize(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> Result:
+    task = Task.of(objective, solver, x0, curvature)
+    return assemble(task.solver, implicit.solve(task))

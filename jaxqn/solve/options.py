@@ -1,0 +1,213 @@
+"""Check the options of a call and turn them into a solver, before anything compiles."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn.arrays.trees import PyTree, is_traced
+from jaxqn.checks import check_choice, check_count
+from jaxqn.curvature.base import Curvature
+from jaxqn.curvature.dense import Dense
+from jaxqn.curvature.direct import Direct
+from jaxqn.curvature.initial import FromHessian, prepare_h0
+from jaxqn.curvature.limited import Compact, TwoLoop
+from jaxqn.curvature.one_vector import OneVector
+from jaxqn.loop.progress import Rule
+from jaxqn.loop.state import Solver
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Jacobian, Objective
+from jaxqn.search.base import Search
+from jaxqn.solve import methods, warm_starts
+from jaxqn.solve.results import Result, State
+from jaxqn.spaces import box, orthant, riemannian
+from jaxqn.spaces.base import Space
+
+# The largest dense matrix, and the largest history of iterates, that one problem may ask for.
+MAX_BYTES = 2**31
+_NO_LIMIT = np.iinfo(np.int32).max
+# The default `maxiter`: SciPy's for BFGS, with room for a hard small fit and its L-BFGS-B's cap.
+_ITERATIONS_A_VARIABLE, _ITERATIONS_RANGE = 200, (5_000, 15_000)
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    *,
+    jac: Jacobian = None,
+    has_aux: bool = False,
+    **settings: Any,
+) -> tuple[Objective, Solver, Any]:
+    """The traced objective, followed by what `build` makes of the other options."""
+    layout = Layout.of(x0)
+    objective = Objective.of(fun, layout, args, jac, has_aux)
+    solver, curvature = build(layout, objective.precision(layout), **settings)
+    if isinstance(solver.space, riemannian.Riemannian):
+        riemannian.check_start(solver.space, x0)
+    return objective, solver, curvature
+
+
+def build(
+    layout: Layout,
+    eps: float,
+    *,
+    method: methods.Method | str | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    manifold: PyTree = None,
+    gtol: Any = None,
+    maxiter: Any = None,
+    maxfun: Any = None,
+    history: bool | str = False,
+    callback: Callable[..., Any] | None = None,
+    warm_start: Result | State | None = None,
+    lanes: int | None = None,
+) -> tuple[Solver, Any]:
+    """The solver, and the curvature that it starts from if that is an earlier run's."""
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"`callback` must be a function, but it is {callback!r:.60}.")
+    if lanes is not None:
+        check_count("lanes", lanes, least=1)
+    earlier = warm_starts.earlier_state(warm_start, layout)
+    chosen = methods.resolve(method, layout.size, on_manifold=manifold is not None)
+    space = _space(layout, chosen, lower, upper, manifold)
+    curvature, search, safeguard = _parts(chosen, space, layout)
+    if earlier is not None and method is None:
+        if isinstance(earlier.solver.space, orthant.Orthant):
+            raise ValueError("`warm_start` comes from OWLQN. Pass `method=jaxqn.OWLQN(l1)` again.")
+        before = earlier.solver
+        curvature, search, safeguard = before.curvature, before.search, before.safeguard
+    _check_fit(curvature, space, warm=earlier is not None)
+    if maxiter is None:
+        maxiter = int(np.clip(_ITERATIONS_A_VARIABLE * layout.size, *_ITERATIONS_RANGE))
+    rule = Rule(
+        gtol=None if gtol is None else _tolerance(gtol, layout),
+        maxiter=_limit("maxiter", maxiter, least=0),
+        maxfun=_limit("maxfun", _NO_LIMIT if maxfun is None else maxfun, least=1),
+        eps=eps,
+        restarts=not search.local,
+    )
+    solver = Solver(
+        curvature=curvature,
+        space=space,
+        rule=rule,
+        search=search,
+        safeguard=safeguard,
+        layout=layout,
+        history_length=_history_length(history, rule.maxiter, layout),
+        history_of_x=history == "x",
+        callback=callback,
+        lanes=lanes,
+        needs_scale=np.bool(earlier is None and not curvature.seeded),  # type: ignore[arg-type]
+    )
+    return solver, None if earlier is None else warm_starts.inherit(earlier, solver)
+
+
+def _check_size(method: methods.Method, curvature: Curvature, layout: Layout) -> None:
+    n = layout.size
+    if n * n * layout.dtype.itemsize <= MAX_BYTES:
+        return
+    needs = f"needs a matrix of {n:,} by {n:,} numbers, above the limit of {MAX_BYTES >> 30} GiB"
+    if method.dense:
+        raise ValueError(f"`method` {type(method).__name__} {needs}. Use L-BFGS: method='lbfgs'.")
+    if isinstance(curvature.h0, FromHessian):
+        raise ValueError(f"`h0='hessian'` {needs}. Give a diagonal or a function instead.")
+
+
+def _parts(
+    method: methods.Method, space: Space, layout: Layout
+) -> tuple[Curvature, Search, str | None]:
+    """The method's curvature, search and safeguard, with the choices it leaves open made."""
+    curvature = method.curvature(prepare_h0(method.h0, layout), layout.size)
+    _check_size(method, curvature, layout)
+    safeguard = "skip" if isinstance(curvature, OneVector) else method.search.safeguard
+    if isinstance(space, riemannian.Riemannian):
+        safeguard = "cautious" if safeguard == "skip" else safeguard
+        if isinstance(curvature, Compact) and getattr(method, "form", None) is None:
+            curvature = TwoLoop(curvature.h0, curvature.memory)
+    return curvature, method.search, (method.safeguard or safeguard) if method.guarded else None
+
+
+def _check_fit(curvature: Curvature, space: Space, warm: bool) -> None:
+    if warm and isinstance(curvature, Direct) and curvature.formula is None:
+        raise ValueError("Newton cannot take `warm_start`: it computes its curvature afresh.")
+    if isinstance(curvature, OneVector) and not space.flat:
+        raise ValueError(
+            "OneVectorBFGS cannot take bounds or a manifold: it relies on every step being along "
+            "-H g. Use LBFGS."
+        )
+    if isinstance(space, riemannian.Riemannian) and (
+        not isinstance(curvature, Dense | TwoLoop) or isinstance(curvature.h0, FromHessian)
+    ):
+        raise ValueError(
+            "`method` cannot be carried between the tangent spaces of a `manifold`. Use BFGS or a "
+            "relative in inverse form, or two-loop L-BFGS, with a line search and no h0='hessian'."
+        )
+
+
+def _space(
+    layout: Layout, method: methods.Method, lower: Any, upper: Any, manifold: PyTree
+) -> Space:
+    if manifold is not None:
+        if lower is not None or upper is not None or isinstance(method, methods.OWLQN):
+            raise ValueError(
+                "`manifold` cannot be combined with `lower`, `upper` or an L1 penalty. Bound the "
+                "free parts by a change of variables instead."
+            )
+        return riemannian.product(layout, manifold)
+    if isinstance(method, methods.OWLQN):
+        l1 = orthant.weights(layout, method.l1)
+        return orthant.Orthant(*box.bounds(layout, lower, upper), l1)
+    if lower is None and upper is None:
+        return Space()
+    return box.Box(*box.bounds(layout, lower, upper))
+
+
+def _tolerance(gtol: Any, layout: Layout) -> Any:
+    _check_scalar("gtol", gtol, least=0)
+    xp = jnp if is_traced(gtol) else np
+    rounded = xp.asarray(gtol).astype(layout.dtype)
+    if xp is np and float(rounded) > float(gtol):  # success must hold for the number as given
+        return np.nextafter(rounded, layout.dtype.type(0))
+    return rounded
+
+
+def _limit(name: str, value: Any, least: int) -> Any:
+    _check_scalar(name, value, least)
+    if is_traced(value):
+        return jnp.clip(value, 0, 2**30).astype(jnp.int32)
+    if float(value) < _NO_LIMIT and float(value) % 1:
+        raise ValueError(f"`{name}` must be a whole number, but it is {value!r}.")
+    return np.int32(min(float(value), _NO_LIMIT))
+
+
+def _check_scalar(name: str, value: Any, least: int) -> None:
+    is_real = isinstance(value, numbers.Real) or (
+        isinstance(value, jax.Array | np.ndarray) and value.shape == () and value.dtype.kind != "c"
+    )
+    if not is_real or not (is_traced(value) or float(value) >= least):
+        raise ValueError(
+            f"`{name}` must be None or one number from {least} up, but it is {value!r:.60}."
+        )
+
+
+def _history_length(history: Any, maxiter: Any, layout: Layout) -> int:
+    check_choice("history", history, (False, True, "x", None))
+    if not history:
+        return 0
+    if is_traced(maxiter):
+        raise ValueError(
+            "`history` has a slot for each iteration, so `maxiter` must be a Python number "
+            "here, and not traced."
+        )
+    length = int(maxiter) + 1
+    if length * (4 + layout.size * (history == "x")) * layout.dtype.itemsize > MAX_BYTES:
+        raise ValueError(
+            f"`history` of {length:,} iterations would pass the limit of {MAX_BYTES >> 30} GiB. "
+            "Lower `maxiter`, or collect what you need with `callback`."
+        )
+    return length

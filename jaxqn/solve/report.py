@@ -1,0 +1,131 @@
+"""Results in words, for a terminal and for a notebook."""
+
+import html
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn.arrays.trees import is_traced
+from jaxqn.status import Status
+
+_MAX_ROWS = 12
+_MAX_ENTRIES = 6
+
+Rows = list[tuple[str, str]]
+
+
+def message(status: Any) -> str:
+    if isinstance(status, jax.core.Tracer):
+        return "Not known until the program has run."
+    if np.ndim(status) == 0:
+        return Status(int(status)).message
+    lines = [f"{count} of {status.size}: {kind.message}" for kind, count in tally(status).items()]
+    return "\n".join(lines) or "The batch is empty."
+
+
+def tally(status: Any) -> dict[Status, int]:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return {Status(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
+
+
+def text(result: Any, fit: Any = None) -> str:
+    """A few lines, however large the result."""
+    title, rows = _describe(result, fit)
+    width = max((len(label) for label, _ in rows), default=0)
+    return "\n".join([title, *(f"  {label:<{width}}  {entry}" for label, entry in rows)])
+
+
+def table(result: Any, fit: Any = None) -> str:
+    """The same as HTML. It takes its colours from the page, so that it suits any theme."""
+    title, rows = _describe(result, fit)
+    left = "text-align:left;padding:0.15em 0.7em;vertical-align:top"
+    body = "".join(
+        f'<tr><th style="{left};white-space:nowrap">{html.escape(label)}</th>'
+        f'<td style="{left}">{html.escape(entry)}</td></tr>'
+        for label, entry in rows
+    )
+    edge = "#2e9e5b" if _holds_values(result) and np.all(result.success) else "#d9822b"
+    return (
+        f'<table style="border-collapse:collapse;border-left:4px solid {edge};max-width:50em">'
+        f'<thead><tr><th colspan="2" style="{left}">{html.escape(title)}</th></tr></thead>'
+        f"<tbody>{body}</tbody></table>"
+    )
+
+
+def _describe(result: Any, fit: Any) -> tuple[str, Rows]:
+    kind = "Result" if fit is None else "Fit"
+    if not _holds_values(result):
+        return kind, [(name, f"{getattr(result, name)}") for name in ("x", "fun", "status")]
+    title, rows = _batch(result) if np.ndim(result.status) else _single(result, fit)
+    return f"{kind}: {title}", rows
+
+
+def _holds_values(result: Any) -> bool:
+    """False while tracing, across processes, and for what `jax.tree.map` puts in a result."""
+    if is_traced(result) or not isinstance(result.status, jax.Array | np.ndarray | np.generic):
+        return False
+    return result.status.dtype.kind == "i" and getattr(result.status, "is_fully_addressable", True)
+
+
+def _single(result: Any, fit: Any) -> tuple[str, Rows]:
+    status, layout = Status(int(result.status)), result.state.solver.layout
+    rows = [
+        ("reason", status.message),
+        ("value" if fit is None else "sum of squares", f"{float(result.fun):.8g}"),
+        ("gradient norm", f"{float(result.gradient_norm):.2g}"),
+        ("work", f"{_counted(result.nit, 'iteration')}, {_counted(result.nfev, 'evaluation')}"),
+    ]
+    if bound := sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(result.active)):
+        rows.append(("on a bound", f"{bound} of {layout.size} variables"))
+    if fit is None:
+        names, leaves = layout.names(), jax.tree.leaves(result.x)
+        shown, total = list(zip(names[:_MAX_ROWS], map(_brief, leaves), strict=False)), len(names)
+    else:
+        shown, total = _estimates(fit, layout), layout.size
+    rows += shown + [("...", f"and {total - len(shown)} more")] * (total > len(shown))
+    return f"{'success' if result.success else 'failure'} ({status.name})", rows
+
+
+def _estimates(fit: Any, layout: Any) -> Rows:
+    values, errors = (np.asarray(layout.flatten(tree)) for tree in (fit.x, fit.standard_errors))
+
+    def error(k: int) -> str:
+        if np.isfinite(errors[k]):
+            return f" ± {errors[k]:.2g}"
+        if np.isinf(errors[k]):
+            return " (not determined by the data)"
+        return " (on a bound)" if fit.success and fit.result.active is not None else ""
+
+    shown = range(min(layout.size, _MAX_ROWS))
+    return [(layout.entry(k), f"{values[k]:.6g}{error(k)}") for k in shown]
+
+
+def _batch(result: Any) -> tuple[str, Rows]:
+    status, rows = np.asarray(result.status), []
+    for kind, count in tally(status).items():
+        entry = f"{count:,}"
+        if kind != Status.CONVERGED:
+            places = np.argwhere(status == kind)[:_MAX_ENTRIES].tolist()
+            listed = ", ".join(str(at[0] if len(at) == 1 else tuple(at)) for at in places)
+            entry += f", at {listed}{' and more' if count > _MAX_ENTRIES else ''}. {kind.message}"
+        rows.append((kind.name, entry))
+    if status.size:
+        for label, counts in (("iterations", result.nit), ("evaluations", result.nfev)):
+            rows.append((label, f"median {np.median(counts):g}, at most {np.max(counts)}"))
+    solved = np.count_nonzero(status == Status.CONVERGED)
+    return f"{solved:,} of {status.size:,} converged, batch shape {status.shape}", rows
+
+
+def _counted(count: Any, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def _brief(array: Any) -> str:
+    """An array on one line."""
+    array = np.asarray(array)
+    entries = [f"{entry:.6g}" for entry in array.ravel()[:_MAX_ENTRIES].tolist()]
+    if array.ndim == 0:
+        return entries[0]
+    listed = f"[{', '.join(entries)}{', ...' if array.size > _MAX_ENTRIES else ''}]"
+    return listed if array.shape == (len(entries),) else f"{listed} shape {array.shape}"

@@ -1,0 +1,95 @@
+"""The run of `minimize`, an iteration at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxqn.arrays.linalg import max_norm
+from jaxqn.arrays.trees import PyTree
+from jaxqn.loop.state import Run, Solver, finish
+from jaxqn.loop.task import Task, advance
+from jaxqn.problem.objective import Objective
+from jaxqn.solve import options
+from jaxqn.solve.lost import Lost
+from jaxqn.solve.results import Result, State, assemble
+
+_AGREEMENT = 1e-3  # between two forms of one gradient, which may round differently
+
+
+def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -> State:
+    """Evaluate the start and return the state for `step`. It takes the options of `minimize`.
+
+    >>> fun = lambda x: jnp.cosh(x - 2)
+    >>> state = jaxqn.init(fun, 0.0, gtol=1e-4)
+    >>> while not state.done:
+    ...     state = jaxqn.step(fun, state)
+    >>> print(jaxqn.result(state).x.round(3))
+    2.0
+    """
+    objective, solver, curvature = options.prepare(fun, x0, args, **settings)
+    solver, run = objective.jit(_init)(solver, x0, curvature)
+    return State(solver, run, settings.get("jac"), settings.get("has_aux", False))
+
+
+def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
+    """Make one accepted iteration, with the `fun` and `args` given to `init`.
+
+    A finished state comes back as it is, so a `lax.scan` may run for too long.
+
+    >>> fun = lambda x: jnp.cosh(x - 2)
+    >>> advance = lambda state, _: (jaxqn.step(fun, state), state.fun)
+    >>> state, values = jax.lax.scan(advance, jaxqn.init(fun, 0.0), length=50)
+    >>> print(state.done, values[-1])
+    True 1.0
+    """
+    _check_state(state)
+    if state.run.work is None:
+        return state
+    if isinstance(state.jac, Lost):
+        state = _with_autodiff(fun, state, args)
+    objective = Objective.of(fun, state.solver.layout, args, state.jac, state.has_aux)
+    return dataclasses.replace(state, run=objective.jit(_step)(state.solver, state.run))
+
+
+def result(state: State) -> Result:
+    """The result of a run so far. Its status is RUNNING until the run has ended.
+
+    >>> state = jaxqn.init(lambda x: (x - 2) ** 2, 0.0)
+    >>> print(jaxqn.result(state).message)
+    Still running. Call `step` again.
+    """
+    _check_state(state)
+    return assemble(state.solver, finish(state.run))
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must come from `jaxqn.init`, but it is {state!r:.60}.")
+    if np.ndim(state.nit):
+        raise ValueError("`state` is a batch. Map over it with `jax.vmap`.")
+
+
+def _with_autodiff(fun: Callable[..., Any], state: State, args: Any) -> State:
+    """Replace a `jac` that was lost in storage by `jax.grad`, if that gives the same gradient."""
+    assert isinstance(state.jac, Lost)
+    solver, point = state.solver, state.run.point
+    try:
+        objective = Objective.of(fun, solver.layout, args, None, state.has_aux)
+        gradient = solver.space.adapt(objective.evaluate(point.x)).gradient
+        same = bool(max_norm(gradient - point.gradient) <= _AGREEMENT * max_norm(point.gradient))
+    except (TypeError, ValueError):  # JAX cannot differentiate it, or the state is traced
+        same = False
+    if not same:
+        state.jac.refuse()
+    return dataclasses.replace(state, jac=None)
+
+
+def _init(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> tuple[Solver, Run]:
+    task = Task.of(objective, solver, x0, curvature)
+    return task.solver, task.take_pass(task.start())
+
+
+def _step(objective: Objective, solver: Solver, run: Run) -> Run:
+    return advance(objective, solver, run, until=run.nit + 1)

@@ -1,0 +1,97 @@
+"""A solve that returns to Python between iterations, for a callback or a progress bar.
+
+Here a callback's exceptions reach the caller as they are, and a new callback compiles nothing.
+"""
+
+import contextlib
+import dataclasses
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.arrays.trees import PyTree
+from jaxqn.loop import callbacks, state
+from jaxqn.loop.state import Run, Solver
+from jaxqn.loop.task import Task, advance
+from jaxqn.problem.objective import Objective
+from jaxqn.solve.results import Result, assemble
+
+_SECONDS_BETWEEN_UPDATES = 0.15
+
+
+def solve(
+    objective: Objective, solver: Solver, x0: PyTree, curvature: Any, progress: bool
+) -> Result:
+    callback, solver = solver.callback, dataclasses.replace(solver, callback=None)
+    objective = jax.device_put(objective)
+    solver, run = objective.jit(_start)(solver, x0, curvature)
+    go_on = objective.jit(_advance, callback is not None, donate=True)
+    nit, stride, stop = 0, 1, False
+    with bar(unit="it", disable=not progress) as meter, _interrupts(progress) as interrupted:
+        while run.running and not (stop or interrupted):
+            began = time.perf_counter()
+            run, now = go_on(run, solver, np.int32(min(nit + stride, 2**31 - 1)))
+            made, nit = int(now.nit) - nit, int(now.nit)
+            if progress:
+                figures = f"value={float(now.fun):.6g}, gradient={float(now.gradient_norm):.1e}"
+                meter.set_postfix_str(figures, refresh=False)
+                meter.update(made)
+            if callback is None:
+                pace = _SECONDS_BETWEEN_UPDATES / (time.perf_counter() - began)
+                stride = max(1, int(stride * min(pace, 10)))
+            elif made:
+                stop = callbacks.ask(callback, now)
+    return objective.jit(_finish)(run, solver)
+
+
+def bar(**options: Any) -> Any:
+    """A tqdm bar for the terminal or the notebook."""
+    with warnings.catch_warnings(action="ignore"):  # without ipywidgets it falls back to text
+        from tqdm.auto import tqdm
+    return tqdm(**options)
+
+
+@contextlib.contextmanager
+def _interrupts(defer: bool) -> Iterator[list[bool]]:
+    """Note the first Ctrl-C in a list, so that the run can end between two iterations."""
+    seen: list[bool] = []
+    previous = signal.getsignal(signal.SIGINT)
+    if not (defer and callable(previous) and threading.current_thread() is threading.main_thread()):
+        yield seen
+        return
+
+    def note(*_: Any) -> None:
+        seen.append(True)
+        signal.signal(signal.SIGINT, previous)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield seen
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _start(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> tuple[Solver, Run]:
+    task = Task.of(objective, solver, x0, curvature)
+    # The run's buffers get reused, so none may be the user's.
+    return task.solver, jax.tree.map(jnp.copy, task.start())
+
+
+def _advance(
+    objective: Objective, in_full: bool, run: Run, solver: Solver, until: Array
+) -> tuple[Run, callbacks.Iterate]:
+    run = advance(objective, solver, run, until)
+    now = state.iterate(solver, run)
+    return run, now if in_full else now._replace(x=None, jac=None, aux=None)
+
+
+def _finish(objective: Objective, run: Run, solver: Solver) -> Result:
+    return assemble(solver, state.finish(state.stop_if(True, run)))

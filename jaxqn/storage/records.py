@@ -1,0 +1,49 @@
+"""What users pickle, as a record of the present format and back."""
+
+from typing import Any
+
+from jaxqn.fitting.least_squares import Fit
+from jaxqn.solve.results import InverseHessian, Result, State
+from jaxqn.storage import runs
+from jaxqn.storage.values import Record, to_device, to_host
+
+FORMAT = 1
+KINDS = (Result, Fit, State, InverseHessian)
+RESULT_FIELDS = "x fun jac gradient_norm success status nit nfev aux active".split()  # noqa: SIM905
+FIT_FIELDS = "covariance", "dof", "absolute_sigma"
+
+
+def write(stored: Any) -> Record:
+    return {"format": FORMAT, **to_host(_write(stored))}
+
+
+def read(record: Record) -> Any:
+    if record["format"] > FORMAT:
+        raise ValueError(
+            f"This pickle has format {record['format']}, from a later version of jaxqn. This "
+            f"version reads formats up to {FORMAT}. Upgrade jaxqn to open it."
+        )
+    return to_device(_read(record))
+
+
+def _write(stored: Any) -> Record:
+    if isinstance(stored, Fit):
+        fields = {name: getattr(stored, name) for name in FIT_FIELDS}
+        return {"kind": "Fit", "result": _write(stored.result), **fields}
+    if isinstance(stored, Result):
+        fields = {name: getattr(stored, name) for name in RESULT_FIELDS}
+        history = runs.write_history(stored.history)
+        return {"kind": "Result", "run": runs.write(stored.state), "history": history, **fields}
+    if isinstance(stored, InverseHessian):
+        return {"kind": "InverseHessian", "run": runs.write(stored.state)}
+    return {"kind": "State", "run": runs.write(stored)}
+
+
+def _read(record: Record) -> Any:
+    if record["kind"] == "Fit":
+        return Fit(_read(record["result"]), **{name: record[name] for name in FIT_FIELDS})
+    state = runs.read(record["run"])
+    if record["kind"] == "Result":
+        fields = {name: record[name] for name in RESULT_FIELDS}
+        return Result(**fields, history=runs.read_history(record["history"]), state=state)
+    return state if record["kind"] == "State" else InverseHessian(state)

@@ -1,0 +1,1 @@
+"""What `vmap`, `grad` and sharding do to a solve."""

@@ -1,0 +1,64 @@
+"""The rule by which `jax.vmap` of a solve, at any depth of nesting, reaches the pool."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays import trees
+from jaxqn.arrays.ops import take
+from jaxqn.loop.state import Run
+from jaxqn.loop.task import Task
+from jaxqn.transforms import pool, sharding
+
+
+def solve_one(task: Task) -> Run:
+    """Run one problem to its end."""
+    leaves, structure = jax.tree.flatten(task)
+    return _solver(structure, (), [()] * len(leaves))(*leaves)
+
+
+def _solver(
+    structure: Any, shape: tuple[int, ...], mapped: list[tuple[bool, ...]]
+) -> Callable[..., Run]:
+    """Solve a grid of problems. Each leaf has only the axes of `shape` that it is `mapped` over."""
+
+    @jax.custom_batching.custom_vmap
+    def solve(*leaves: Array) -> Run:
+        task = structure.unflatten(leaves)
+        if not shape:
+            return task.solve()
+        grids, build = trees.separate(task, map(any, mapped))
+        columns = list(zip(grids, filter(any, mapped), strict=True))
+
+        def fetch(index: Array) -> list[Array]:
+            place = jnp.unravel_index(index, shape) if len(shape) > 1 else (index,)
+            return [_pick(leaf, axes, place) for leaf, axes in columns]
+
+        own = [jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype) for leaf, axes in columns]
+        shared_bytes = trees.nbytes(leaves) - trees.nbytes(grids)
+        queue = pool.Queue(math.prod(shape), fetch, build)
+        runs = pool.solve_all(queue, own, shared_bytes, task.solver.lanes)
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)
+
+    @solve.def_vmap
+    def add_axis(size: int, batched: list[bool], *leaves: Array) -> tuple[Run, Any]:
+        wider = [(has, *axes) for has, axes in zip(batched, mapped, strict=True)]
+        solve = _solver(structure, (size, *shape), wider)
+        runs = (
+            sharding.automatically(solve, *leaves)
+            if sharding.is_explicit(leaves)
+            else solve(*leaves)
+        )
+        return runs, jax.tree.map(lambda _: True, runs)
+
+    return solve
+
+
+def _pick(leaf: Array, axes: tuple[bool, ...], place: tuple[Array, ...]) -> Array:
+    for at, has in zip(place, axes, strict=True):
+        leaf = take(leaf, at) if has else leaf
+    return leaf

@@ -1,0 +1,81 @@
+"""Pickles of every format keep opening, whole, and their runs go on."""
+
+import functools
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxqn
+from tests.storage import samples
+
+ARCHIVES = sorted(samples.ARCHIVES.glob("*.zip"))
+every_archive = pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
+every_run = pytest.mark.parametrize("name", samples.OPTIONS)
+
+
+def opened(archive, sample, kind):
+    data, expected = samples.read(archive, sample)
+    stored = pickle.loads(data)
+    assert type(stored) is kind and kind.__name__ in repr(stored)
+    for again in (stored, pickle.loads(pickle.dumps(stored))):
+        found = samples.contents(again)
+        for path, array in expected.items():
+            assert (found[path].dtype, found[path].shape) == (array.dtype, array.shape), path
+            assert_allclose(found[path], array, rtol=1e-9, atol=1e-14, err_msg=path)
+    return stored
+
+
+@functools.cache
+def solved(name):
+    fun, start, options = samples.problem(name)
+    return jaxqn.minimize(fun, start, **options)
+
+
+@every_archive
+@every_run
+def test_results(archive, name):
+    stored = opened(archive, f"result-{name}", jaxqn.Result)
+    assert "<table" in stored._repr_html_()
+    fun, _, options = samples.problem(name)
+    go_on = lambda earlier: jaxqn.minimize(fun, earlier.x, warm_start=earlier, **options)
+    assert go_on(stored).status == stored.status
+    assert_allclose(go_on(stored).fun, go_on(solved(name)).fun, rtol=1e-9)
+
+
+@every_archive
+@every_run
+def test_states(archive, name):
+    state, fun = opened(archive, f"state-{name}", jaxqn.State), samples.problem(name)[0]
+    assert jax.tree.structure(state) == jax.tree.structure(jaxqn.step(fun, state))
+    assert (state.nit, jaxqn.step(fun, state).nit) == (4, 5)
+    while not state.done:
+        state = jaxqn.step(fun, state)
+    assert state.status == solved(name).status
+    assert_allclose(state.fun, solved(name).fun, rtol=1e-9)
+
+
+@every_archive
+def test_a_batch(archive):
+    stored = opened(archive, "batch", jaxqn.Result)
+    solve = jax.vmap(lambda b, earlier: samples.solve_from(b, warm_start=earlier))
+    assert_array_equal(solve(np.array([0.9, np.nan, 1.1]), stored).success, [True, False, True])
+
+
+@every_archive
+def test_a_fit(archive):
+    stored = opened(archive, "fit", jaxqn.Fit)
+    again = samples.fit(warm_start=stored.result)
+    assert "±" in repr(stored)
+    assert_allclose(*(jax.tree.leaves(fit.confidence_intervals()) for fit in (stored, again)))
+
+
+def test_a_new_process_needs_no_import():
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
+    data, _ = samples.read(samples.ARCHIVES / "8a4cbe2.zip", "result-lbfgs")
+    shown = subprocess.run([sys.executable, "-c", script], input=data, capture_output=True)
+    assert b"Result: success" in shown.stdout, shown.stderr
