@@ -37,7 +37,8 @@ def versions() -> dict[str, ModuleType]:
     if archive.returncode:
         raise reference.Missing(f"git does not have the commit {COMMIT}")
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         package = Path(folder, "jaxqn").rename(Path(folder, "jaxqn_earlier"))
         for file in package.rglob("*.py"):
             file.write_text(re.sub(r"\bjaxqn\b", package.name, file.read_text()))

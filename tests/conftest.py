@@ -66,7 +66,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Tests share compiled code, until there is so much that a process could run out of mappings."""
+    """Tests share compiled code, until there is so much that memory mappings could run out."""
     yield
     if len(jax.devices()[0].client.live_executables()) > 600:
         jax.clear_caches()
