@@ -12,6 +12,7 @@ BENCHMARKS = (
     "batches",
     "large",
     "compiling",
+    "calls",
     "scaling",
     "tuning",
     "bounded",

@@ -18,7 +18,6 @@ from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
@@ -94,8 +93,6 @@ def _times() -> Iterator[tuple]:
         yield row(f"{name}, minimize_batch", functools.partial(_on_all_cores, work=work), 20, work)
     work = chain()
     yield row("chain", lambda version: _precompiled(_one(version, work), work), 6)
-    start = jnp.zeros(2)
-    yield row("a warm call", lambda version: lambda: version.minimize(rosenbrock, start).x, 500)
     for method in ("bfgs", "lbfgs"):
         yield row(f"compiling {method}", functools.partial(_compiling, method=method), 7)
 

@@ -10,6 +10,7 @@ from jaxqn.fitting.least_squares import Fit, curve_fit
 from jaxqn.fitting.uncertainty import confidence_intervals, covariance, standard_errors
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.history import History
+from jaxqn.problem.precision import PrecisionWarning
 from jaxqn.search.armijo import Armijo
 from jaxqn.search.exact import Exact
 from jaxqn.search.fixed import FixedStep
@@ -63,6 +64,7 @@ __all__ = [
     "Method",
     "Newton",
     "OneVectorBFGS",
+    "PrecisionWarning",
     "Result",
     "SSBroyden",
     "State",

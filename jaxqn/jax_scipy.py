@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.optimize import OptimizeResults
 
+from jaxqn.problem import intake
 from jaxqn.search.base import MAX_TRIALS
 from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve.methods import BFGS, LBFGS
@@ -53,7 +54,7 @@ def minimize(
     if given.get("ftol"):
         warnings.warn("`ftol` has no effect: slow progress never ends a run.", stacklevel=2)
 
-    x0, dense = jnp.asarray(x0), name == "bfgs"
+    x0, dense = intake.start(intake.as_array(x0, "x0")), name == "bfgs"
     gtol, order = given.get("gtol", 1e-5 if tol is None else tol), given.get("norm", np.inf)
     search = StrongWolfe(
         max_trials=given.get("line_search_maxiter", given.get("maxls", MAX_TRIALS))

@@ -20,7 +20,8 @@ except ImportError as error:
 
 from jaxqn.fitting.least_squares import Fit
 from jaxqn.loop.history import History
-from jaxqn.problem.objective import as_args
+from jaxqn.problem import intake, precision
+from jaxqn.problem.tracing import Source, as_it_is, trace_with_args
 from jaxqn.solve import report
 from jaxqn.solve.results import Result
 from jaxqn.status import Status
@@ -67,20 +68,19 @@ def path(fun: Callable[..., Any], result: Runs, args: Any = (), *, ax: Axes | No
     >>> jaxqn.plot.path(fun, result).get_xlabel()
     'x[0]'
     """
-    runs, args = _labelled(result), as_args(args)
+    runs = _labelled(result)
     layout = next(iter(runs.values())).state.solver.layout
     if layout.size != 2 or any(np.ndim(run.nit) for run in runs.values()):
         raise ValueError(f"`result` must be of single runs in two variables, but it has {layout}.")
-    paths = {
-        label: np.asarray(jax.vmap(layout.flatten)(_history(run, '"x"').x))[: int(run.nit) + 1]
-        for label, run in runs.items()
-    }
+    paths = {label: _iterates(run, layout)[: int(run.nit) + 1] for label, run in runs.items()}
     points = np.concatenate(list(paths.values()))
     margin = 0.15 * np.where(np.ptp(points, 0) > 0, np.ptp(points, 0), 1)
     ticks = np.linspace(points.min(0) - margin, points.max(0) + margin, _GRID)
     grid = np.stack(np.meshgrid(*ticks.T), -1).reshape(-1, 2)
-    value = lambda vector: jax.tree.leaves(fun(layout.unflatten(vector), *args))[0]
-    heights = np.ma.masked_invalid(jax.vmap(value)(jnp.asarray(grid, layout.dtype)))
+    value = lambda x, *args: jax.tree.leaves(fun(x, *args))[0]
+    trace = lambda: trace_with_args(value, layout, args, as_it_is, Source("fun", fun))
+    heights = precision.keeping_digits(points, lambda: jax.vmap(trace())(grid.astype(layout.dtype)))
+    heights = np.ma.masked_invalid(heights)
     # Levels by rank show a narrow valley as well as the walls around it.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.06, 0.98, 14) ** 2))
 
@@ -139,15 +139,22 @@ def fit(
     >>> ax.child_axes[0].get_ylabel()
     'residual'
     """
-    x, y = np.asarray(xdata, float), np.asarray(ydata, float)
+    x, y = _values(xdata, "xdata"), _values(ydata, "ydata")
+    sigma = None if sigma is None else _values(sigma, "sigma")
     if np.ndim(fit.success) or x.ndim != 1 or y.shape != x.shape:
         raise ValueError("`fit` must be a single fit, with `xdata` and `ydata` of one shape (n,).")
     if np.ndim(sigma) > 1:
         sigma = np.sqrt(np.diag(sigma))
     layout, grid = fit.result.state.solver.layout, np.linspace(np.nanmin(x), np.nanmax(x), 300)
     curve = lambda vector, x: jnp.broadcast_to(model(layout.unflatten(vector), x), x.shape)
-    estimate = layout.flatten(fit.x)
-    centre, slopes = curve(estimate, grid), jax.jacfwd(curve)(estimate, grid)
+
+    def curves() -> tuple:
+        for values, name in ((x, "xdata"), (y, "ydata")):
+            precision.warn_of_loss(values, name)
+        estimate = layout.flatten(fit.x)
+        return curve(estimate, grid), jax.jacfwd(curve)(estimate, grid), curve(estimate, x)
+
+    centre, slopes, fitted = map(np.asarray, precision.keeping_digits(fit, curves))
 
     ax = _axes(ax)
     ax.errorbar(x, y, sigma, fmt="o", markersize=3, linewidth=0.8, color="C0", label="data")
@@ -168,11 +175,21 @@ def fit(
 
     panel = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax)
     panel.axhline(0, color="C1", linewidth=1)
-    panel.errorbar(
-        x, y - curve(estimate, x), sigma, fmt="o", markersize=3, linewidth=0.8, color="C0"
-    )
+    panel.errorbar(x, y - fitted, sigma, fmt="o", markersize=3, linewidth=0.8, color="C0")
     panel.set(xlabel=getattr(xdata, "name", None) or "x", ylabel="residual")
     return _with_legend(ax)
+
+
+def _values(data: Any, name: str) -> np.ndarray:
+    """With NaN for what is masked or missing, which is not drawn."""
+    return np.asarray(intake.as_array(data, name, gaps=True), float)
+
+
+def _iterates(result: Result, layout: Any) -> np.ndarray:
+    iterates = _history(result, '"x"').x
+    return np.asarray(
+        precision.keeping_digits(iterates, lambda: jax.vmap(layout.flatten)(iterates))
+    )
 
 
 def _labelled(result: Runs) -> dict[str, Result]:

@@ -4,9 +4,12 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.arrays.trees import PyTree
+from jaxqn.batch import devices
+from jaxqn.problem import intake, precision
 from jaxqn.solve.results import Result, State
 
 
@@ -14,10 +17,33 @@ class Split(NamedTuple):
     """A call's `(x0, args, options)`, taken apart."""
 
     rows: list[Any]  # the leaves that differ, each with its batch axis first
-    template: PyTree  # everything else, with a `Slot` where each of those belongs
-    size: int
+    template: PyTree  # everything else, with one row's shape where each of those belongs
+    shapes: list[jax.ShapeDtypeStruct]  # those very objects
+    names: list[str]
+
+    def with_slots(self, tree: PyTree) -> PyTree:
+        """A tree made from the template, in a form that passes through `jit`."""
+        slots = {id(shape): Slot(k) for k, shape in enumerate(self.shapes)}
+        return jax.tree.map(lambda leaf: slots.get(id(leaf), leaf), tree)
+
+    def with_rows(self, leaves: list[Any]) -> list[Any]:
+        """The leaves that differ between problems in full, and None for the others."""
+        rows = dict(zip(map(id, self.shapes), self.rows, strict=True))
+        return [rows.get(id(leaf)) for leaf in leaves]
+
+    def load(self, start: int, stop: int, mesh: Any = None) -> list[Any]:
+        """Some rows as JAX will hold them. A memmap is read no sooner than this."""
+
+        def rows(leaf: Any, shape: Any, name: str) -> Any:
+            floats = jnp.issubdtype(shape.dtype, jnp.floating)
+            convert = lambda a: precision.converted(intake.as_floats(a) if floats else a, name)
+            piece = leaf if stop - start == len(leaf) else devices.padded_rows(leaf, start, stop)
+            return convert(piece) if mesh is None else devices.load(piece, mesh, convert)
+
+        return list(map(rows, self.rows, self.shapes, self.names))
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Slot:
     position: int
@@ -30,7 +56,7 @@ def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Spl
     earlier = options.get("warm_start")
     if isinstance(earlier, Result | State) and np.ndim(earlier.nit):
         option_axes = {"warm_start": 0, **option_axes}
-    rows, sizes = [], {}
+    rows, shapes, names = [], [], []
 
     def mark(name: str, tree: PyTree, axes: Any) -> PyTree:
         try:
@@ -49,11 +75,16 @@ def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Spl
                     f"`in_axes` has {axis!r} for `{label}` of shape {leaf.shape}. Use None for "
                     "what all problems share."
                 )
-            leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-            sizes[label] = leaf.shape[axis]
+            leaf = intake.as_array(leaf, label)
+            floats = name not in ("args", "warm_start") and jnp.issubdtype(leaf.dtype, jnp.integer)
+            if name in ("x0", "args"):
+                precision.warn_of_loss(leaf, label, whole_too=floats)
+            dtype = precision.jax_dtype(np.dtype(float) if floats else leaf.dtype)
             order = [axis % leaf.ndim, *(k for k in range(leaf.ndim) if k != axis % leaf.ndim)]
             rows.append(leaf.transpose(order) if axis else leaf)
-            return Slot(len(rows) - 1)
+            shapes.append(jax.ShapeDtypeStruct(rows[-1].shape[1:], dtype))
+            names.append(label)
+            return shapes[-1]
 
         return jax.tree.map_with_path(one, tree, spread)
 
@@ -62,6 +93,7 @@ def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Spl
         mark("args", args, tuple(args_axes) if isinstance(args_axes, list) else args_axes),
         {name: mark(name, value, option_axes.get(name)) for name, value in options.items()},
     )
+    sizes = dict(zip(names, map(len, rows), strict=True))
     if not sizes:
         raise ValueError("`in_axes` maps no array, so there is no batch. Use `minimize`.")
     if len(set(sizes.values())) > 1:
@@ -70,17 +102,17 @@ def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Spl
             f"The batch axes differ in length: {listed}. Use None in `in_axes` for what all "
             "problems share."
         )
-    return Split(rows, template, len(rows[0]))
+    return Split(rows, template, shapes, names)
 
 
-def merge(template: PyTree, row: Any) -> PyTree:
-    """One problem's `(x0, args, options)`."""
-    fill = lambda leaf: row[leaf.position] if isinstance(leaf, Slot) else leaf
-    return jax.tree.map(fill, template)
+def merge(tree: PyTree, row: Any) -> PyTree:
+    """The tree with one problem's own data in its slots."""
+    is_slot = lambda node: isinstance(node, Slot)
+    return jax.tree.map(lambda v: row[v.position] if is_slot(v) else v, tree, is_leaf=is_slot)
 
 
 def is_mapped(tree: PyTree) -> bool:
-    return any(isinstance(leaf, Slot) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(tree))
 
 
 def _entries(in_axes: Any) -> tuple[Any, Any, dict[str, Any]]:

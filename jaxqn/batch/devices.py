@@ -18,28 +18,34 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-def spread(solve: Callable[[tuple], PyTree], mesh: Mesh, size: int, rows: tuple) -> PyTree:
+def as_on_one_device(mesh: Mesh) -> Any:
+    """The context of `spread`, in which to trace what each device will run."""
+    manual = dict.fromkeys(mesh.axis_names, AxisType.Manual)
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(manual))
+
+
+def spread(solve: Callable[[list], PyTree], mesh: Mesh, size: int, rows: list) -> PyTree:
     """Solve the first `size` rows. `solve` is given one device's share."""
     padding = -len(rows[0]) % mesh.size
     widths = lambda leaf: [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)
-    rows = tuple(jnp.pad(leaf, widths(leaf), "edge") if padding else leaf for leaf in rows)
+    rows = [jnp.pad(leaf, widths(leaf), "edge") if padding else leaf for leaf in rows]
     split = PartitionSpec(mesh.axis_names)
     each = jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     return jax.tree.map(lambda leaf: leaf[:size], each(rows))
 
 
-def load(leaf: Any, mesh: Mesh) -> jax.Array:
+def load(leaf: Any, mesh: Mesh, convert: Callable[[Any], Any]) -> jax.Array:
     """An array on the mesh. From the host, each process reads only its own devices' rows."""
     length = len(leaf) + -len(leaf) % mesh.size
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     on_devices = isinstance(leaf, jax.Array)
     if on_devices and not (mesh.is_multi_process and leaf.is_fully_addressable):
         return jax.device_put(
-            padded_rows(leaf, 0, length) if length > len(leaf) else leaf, sharding
+            convert(padded_rows(leaf, 0, length) if length > len(leaf) else leaf), sharding
         )
 
     def read(index: Any) -> np.ndarray:
-        return np.asarray(padded_rows(leaf, *index[0].indices(length)[:2]))
+        return np.asarray(convert(padded_rows(leaf, *index[0].indices(length)[:2])))
 
     return jax.make_array_from_callback((length, *leaf.shape[1:]), sharding, read)
 

@@ -1,5 +1,6 @@
 """`minimize_batch`: check the call, trace one chunk, and hand it to the cores or the devices."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +12,18 @@ from jaxqn.arrays import trees
 from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import axes, devices, stream
 from jaxqn.checks import check_count
-from jaxqn.loop.state import Run, Solver
+from jaxqn.loop.state import Run
 from jaxqn.loop.task import Task
+from jaxqn.problem import intake, late_losses
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.objective import Objective, as_args
-from jaxqn.problem.tracing import Traced, trace
+from jaxqn.problem.objective import Objective
+from jaxqn.problem.programs import Traced
+from jaxqn.problem.tracing import Source, as_it_is, first_that_works, trace
 from jaxqn.solve import options as solve_options
-from jaxqn.solve.minimize import minimize
+from jaxqn.solve.minimize import run_to_the_end
+from jaxqn.solve.options import Call
 from jaxqn.solve.results import Result
+from jaxqn.spaces import riemannian
 from jaxqn.transforms import sharding
 
 
@@ -64,83 +69,89 @@ def minimize_batch(
             args,
             options,
         )
-    args = as_args(args)
-    rows, template, size = axes.split(x0, args, _limits_as_data(options), in_axes)
-    staged, row_bytes = _inspect(fun, template, rows)
     mesh = None if mesh is None else devices.automatic(mesh)
+
+    def prepare(args: tuple) -> tuple:
+        split = axes.split(x0, args, options, in_axes)
+        with contextlib.nullcontext() if mesh is None else devices.as_on_one_device(mesh):
+            return split, *_prepare(fun, split)
+
+    split, objective, setup, x0 = first_that_works(prepare, intake.by_rows(args), "fun")
+    size = len(split.rows[0])
+    staged = trees.is_traced((objective, setup, x0, split.rows)) or trees.is_staging()
     several_hosts = mesh is not None and mesh.is_multi_process
     if (staged or several_hosts) and (progress or chunk_size):
         raise ValueError(
             "`progress` and `chunk_size` need one Python process in charge. Use them outside "
             "`jit`, and without a mesh of several processes."
         )
+    objective, shared = split.with_slots((objective, (setup, x0)))
     if staged or size == 0:
-        return _solve_rows(tuple(rows), fun, template, mesh if size else None, size)
+        return objective.jit(_solve_rows, mesh if size else None, size)(shared, split.load(0, size))
 
     by_threads = jax.default_backend() == "cpu" and mesh is None
     workers = stream.cores() if by_threads else 1
+    row_bytes = trees.nbytes((split.shapes, _shapes(objective.jit(_start), shared, split.shapes)))
     chunk = chunk_size or stream.chunk_size(size, row_bytes, workers, by_threads, progress)
     chunk = size if several_hosts else min(chunk, size)
-    loaded = chunk if mesh is None else chunk + -chunk % mesh.size
-    shapes = tuple(_rows_like(leaf, loaded) for leaf in rows)
-    solve = trace(_solve_rows, shapes, fun, template, mesh, chunk)
     if mesh is None:
-        solve = jax.device_put(solve)  # shared data goes to the device once
-    if by_threads:
-        rows = [np.asarray(leaf) for leaf in rows]  # views, whose slices cost nothing
+        objective, shared = jax.device_put((objective, shared))  # once, and not for each chunk
+    if by_threads:  # views, whose slices cost nothing
+        split = split._replace(rows=[np.asarray(leaf) for leaf in split.rows])
+    # Threads that all began with a fresh program would each compile it.
+    warm = objective.has_compiled(_solve_rows, mesh, chunk)
+    solve = objective.jit(_solve_rows, mesh, chunk)
 
     def solve_chunk(start: int) -> Result:
-        pieces = rows
-        if chunk < size:
-            pieces = [devices.padded_rows(leaf, start, start + chunk) for leaf in rows]
-        if mesh is not None:
-            pieces = [devices.load(leaf, mesh) for leaf in pieces]
-        return solve.jit(Traced.__call__)(tuple(pieces))
+        return solve(shared, split.load(start, start + chunk, mesh))
 
     if chunk == size and not progress:
         return solve_chunk(0)
-    # Threads that all began with a fresh program would each compile it.
-    plan = stream.Plan(size, chunk, workers, warm=bool(solve.program.compiled))
-    return stream.run(solve_chunk, solve.program.outputs, plan, progress)
+    loaded = chunk if mesh is None else chunk + -chunk % mesh.size
+    rows = [jax.ShapeDtypeStruct((loaded, *row.shape), row.dtype) for row in split.shapes]
+    plan = stream.Plan(size, chunk, workers, warm)
+    return stream.run(solve_chunk, _shapes(solve, shared, rows), plan, progress)
+
+
+def _prepare(fun: Callable[..., Any], split: axes.Split) -> tuple[Objective, Traced, PyTree]:
+    """One problem's objective, a program for its solver, and its start, with shapes for rows."""
+    x0, args, options = split.template
+    x0 = intake.start(x0)
+    layout, options = Layout.of(x0), dict(options)
+    objective = Objective.of(
+        fun, layout, args, options.pop("jac", None), options.pop("has_aux", False)
+    )
+    late_losses.check_whole_numbers(
+        objective.program.closed, split.with_rows(objective.data), "fun"
+    )
+    own = {name: value for name, value in options.items() if axes.is_mapped(value)}
+    eps, source = objective.precision(layout), Source("options", fun)
+    build = lambda _, own: solve_options.build(layout, eps, **options | own)
+    setup = trace(build, layout, intake.Reading((own,), traced=False), as_it_is, source)
+    if not axes.is_mapped(x0) and options.get("manifold") is not None:
+        riemannian.check_start(riemannian.product(layout, options["manifold"]), x0)
+    if options.get("callback") is not None:
+        objective = objective.owned_by(fun)
+    return objective, setup, x0
+
+
+def _call(objective: Objective, shared: tuple[Traced, PyTree], row: list[Any]) -> Call:
+    objective, (setup, x0) = axes.merge((objective, shared), row)
+    solver, curvature = setup(Layout.of(x0).flatten(x0))
+    return Call(objective, solver, x0, curvature)
+
+
+def _start(objective: Objective, shared: tuple, row: list[Any]) -> Run:
+    return Task.of(*_call(objective, shared, row)).start()
 
 
 def _solve_rows(
-    rows: tuple, fun: Callable[..., Any], template: PyTree, mesh: Mesh | None, size: int
+    objective: Objective, mesh: Mesh | None, size: int, shared: tuple, rows: list[Any]
 ) -> Result:
-    @jax.vmap
-    def solve(row: tuple) -> Result:
-        x0, args, options = axes.merge(template, row)
-        return minimize(fun, x0, args, **options)
-
+    solve = jax.vmap(lambda row: run_to_the_end(*_call(objective, shared, row)))
     return solve(rows) if mesh is None else devices.spread(solve, mesh, size, rows)
 
 
-def _rows_like(leaf: Any, count: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(
-        (count, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype, True)
-    )
-
-
-def _limits_as_data(options: dict[str, Any]) -> dict[str, Any]:
-    """Whole numbers are fixed in a program, and a new limit should compile nothing."""
-    names = ("maxfun",) if options.get("history") else ("maxiter", "maxfun")
-    return {k: float(v) if k in names and type(v) is int else v for k, v in options.items()}
-
-
-def _inspect(fun: Callable[..., Any], template: PyTree, rows: list[Any]) -> tuple[bool, int]:
-    """Check what all problems share. Return whether the call is traced, and a problem's bytes."""
-    blank = [np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[1:]) for leaf in rows]
-    x0, args, _ = axes.merge(template, blank)
-    shared = {name: value for name, value in template[2].items() if not axes.is_mapped(value)}
-    layout = Layout.of(x0)
-    objective = Objective.of(
-        fun, layout, args, shared.pop("jac", None), shared.pop("has_aux", False)
-    )
-    solver, _ = solve_options.build(layout, layout.eps, **shared)
-    staged = trees.is_traced((objective, solver, template, rows)) or trees.is_staging()
-    run = jax.eval_shape(objective.jit(_start), solver, x0)
-    return staged, trees.nbytes((blank, run))
-
-
-def _start(objective: Objective, solver: Solver, x0: PyTree) -> Run:
-    return Task.of(objective, solver, x0, None).start()
+def _shapes(compiled: Any, *operands: Any) -> PyTree:
+    """`jax.eval_shape` of what `Traced.jit` gives, from its own cache."""
+    return compiled.func.eval_shape(*compiled.args, *operands)

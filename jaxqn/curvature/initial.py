@@ -13,7 +13,8 @@ from jaxqn.arrays.trees import is_traced, node
 from jaxqn.curvature.base import Restart
 from jaxqn.curvature.formulas import as_operator
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.tracing import trace
+from jaxqn.problem.per_variable import spread
+from jaxqn.problem.tracing import Source, trace_with_args
 
 
 class Start(NamedTuple):
@@ -64,8 +65,8 @@ def check_h0(h0: Any) -> None:
     """Refuse what cannot be a positive definite inverse Hessian, whatever the problem."""
     if h0 is None or callable(h0) or is_traced(h0) or _asks_for_hessian(h0):
         return
-    for leaf in map(np.asarray, jax.tree.leaves(h0)):
-        if leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all():
+    for leaf in map(np.asanyarray, jax.tree.leaves(h0)):
+        if leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all() or np.ma.is_masked(leaf):
             raise ValueError(
                 "`h0` must be None, 'hessian', a function, or a scalar, diagonal or matrix of "
                 f"finite real numbers, but it is {h0!r:.60}."
@@ -82,10 +83,10 @@ def prepare_h0(h0: Any, layout: Layout) -> Any:
     if _asks_for_hessian(h0):
         return FromHessian()
     if callable(h0):
-        return trace(_on_vectors, jax.ShapeDtypeStruct((n,), layout.dtype), layout, h0)
+        return trace_with_args(h0, layout, (), _on_vectors, Source("h0", h0))
     xp = jnp if is_traced(h0) else np
     if layout.matches(h0):
-        h0 = layout.spread(h0, "h0")
+        h0 = spread(layout, h0, "h0")
     try:
         h0 = xp.asarray(h0, layout.dtype)
     except (TypeError, ValueError):
@@ -112,7 +113,7 @@ def _is_positive_definite(h0: np.ndarray) -> bool:
     return symmetric and np.linalg.eigvalsh(scaled)[0] > -len(h0) * np.finfo(h0.dtype).eps
 
 
-def _on_vectors(vector: Array, layout: Layout, h0: Callable[..., Any]) -> Array:
+def _on_vectors(h0: Callable[..., Any], layout: Layout, vector: Array) -> Array:
     image = h0(layout.unflatten(vector))
     if not layout.matches(image):
         raise ValueError(f"`h0` must map a vector shaped like `x0` ({layout}) to another.")

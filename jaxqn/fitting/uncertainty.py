@@ -14,8 +14,10 @@ from jaxqn.arrays.linalg import gram, outer, solve_definite
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.curvature.model import unit_scale
+from jaxqn.problem import intake
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective
+from jaxqn.problem.per_variable import fixed_mask
 from jaxqn.spaces import box
 from jaxqn.transforms import hessians
 
@@ -24,24 +26,33 @@ _PRESSING = 0.03
 
 
 def covariance(
-    fun: Callable[..., Array], x: PyTree, args: Any = (), *, lower: Any = None, upper: Any = None
+    fun: Callable[..., Array],
+    x: PyTree,
+    args: Any = (),
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    fixed: Any = None,
 ) -> Array:
     """The inverse Hessian of the negative log-likelihood `fun(x, *args)` at its minimum `x`.
 
     Rows are in the order of `jax.tree.leaves(x)`, each leaf ravelled. A parameter that the data
     do not determine has variance inf. One that is on `lower` or `upper`, or whose gradient shows
-    that it is not at an optimum, has NaN, and the others are then conditional on it.
+    that it is not at an optimum, has NaN, and the others are then conditional on it. One that
+    is `fixed`, as in `minimize`, has zero.
 
     >>> sample = jnp.array([1.0, 2.0, 3.0, 6.0])
     >>> fun = lambda mean: jnp.sum((sample - mean) ** 2) / 2
     >>> print(jaxqn.covariance(fun, 3.0).round(4))
     [[0.25]]
     """
+    x = intake.start(x, "x")
     layout = Layout.of(x, "x")
     if layout.is_complex:
         raise ValueError("`x` must be real. Split complex parameters into two real parts.")
     objective = Objective.of(fun, layout, args)
-    return objective.jit(_covariance, layout)(x, box.Box(*box.bounds(layout, lower, upper)))
+    space = box.Box(*box.bounds(layout, lower, upper), fixed=fixed_mask(layout, fixed))
+    return objective.jit(_covariance, layout)(x, space)
 
 
 def standard_errors(fun: Callable[..., Array], x: PyTree, args: Any = (), **bounds: Any) -> PyTree:
@@ -52,6 +63,7 @@ def standard_errors(fun: Callable[..., Array], x: PyTree, args: Any = (), **boun
     >>> print(errors["a"].round(4), errors["b"])
     0.5 inf
     """
+    x = intake.start(x, "x")
     return errors(Layout.of(x, "x"), covariance(fun, x, args, **bounds))
 
 
@@ -64,7 +76,7 @@ def confidence_intervals(
     >>> print(f"{low:.2f} {high:.2f}")
     -1.96 1.96
     """
-    multiplier = quantile(level, None)
+    x, multiplier = intake.start(x, "x"), quantile(level, None)
     return intervals(x, standard_errors(fun, x, args, **bounds), multiplier)
 
 
@@ -72,7 +84,14 @@ def _covariance(objective: Objective, layout: Layout, x: PyTree, bounds: box.Box
     x = layout.flatten(x)
     gradient, hessian = objective.gradient(x), objective.hessian(x)
     held = (bounds.active(x) != 0) | ~(jnp.abs(gradient) * unit_scale(hessian) <= _PRESSING)
-    return invert(hessian, held, where(held, 0, gradient), jnp.abs(x))[0]
+    held = held if bounds.fixed is None else held | bounds.fixed
+    matrix, _ = invert(hessian, held, where(held, 0, gradient), jnp.abs(x))
+    return with_fixed(matrix, bounds.fixed)
+
+
+def with_fixed(covariance: Array, fixed: Array | None) -> Array:
+    """A fixed parameter does not vary."""
+    return covariance if fixed is None else where(fixed[:, None] | fixed, 0, covariance)
 
 
 def invert(information: Array, held: Array, gradient: Any = 0, magnitude: Any = 1) -> tuple:

@@ -21,8 +21,9 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> "Task":
-        """With the start as a vector, and h0="hessian" turned into a matrix."""
+        """Bind what depends on the start: the `fixed` variables, and h0="hessian"."""
         x = solver.layout.flatten(x0)
+        solver = dataclasses.replace(solver, space=solver.space.anchored(x))
         if isinstance(solver.curvature.h0, FromHessian):
             hessian = lax.stop_gradient(objective.hessian(solver.space.enter(x)[0]))
             seeded = dataclasses.replace(solver.curvature, h0=inverse(hessian, positive=True))

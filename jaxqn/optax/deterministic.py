@@ -13,8 +13,10 @@ from jaxqn.arrays.trees import PyTree, node
 from jaxqn.loop.stages import absorb
 from jaxqn.loop.state import Solver, start
 from jaxqn.loop.task import advance
+from jaxqn.problem import intake
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective, Point
+from jaxqn.problem.tracing import Source
 from jaxqn.search.base import Search
 from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve import options
@@ -77,6 +79,7 @@ def from_method(
         return solver if special else dataclasses.replace(solver, space=_Steered())
 
     def init(params: PyTree) -> QuasiNewtonState:
+        params = intake.start(params, "params")
         layout = Layout.of(params, "params")
         zero, count = jnp.zeros((), layout.dtype), jnp.zeros((), jnp.int32)
         x = layout.flatten(params)
@@ -102,17 +105,15 @@ def from_method(
     ) -> tuple[PyTree, QuasiNewtonState]:
         if params is None:
             raise ValueError("`update` needs `params`, for its line search.")
+        params = intake.start(params, "params")
         layout = Layout.of(params, "params")
-        objective = Objective.of(_with_keywords, layout, (value_fn, extra))
+        fun = lambda params, extra: value_fn(params, **extra)
+        objective = Objective.of(fun, layout, (extra,), source=Source("value_fn", value_fn))
         solver = build(layout, objective.precision(layout))
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         return objective.jit(_iterate)(solver, state, params, value, grad, updates, rate)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _with_keywords(params: PyTree, value_fn: Callable[..., Array], extra: dict) -> Array:
-    return value_fn(params, **extra)
 
 
 def _iterate(

@@ -13,6 +13,7 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.checks import check_count
 from jaxqn.curvature.limited import Ring, TwoLoop
 from jaxqn.problem.layout import Layout
+from jaxqn.problem.tracing import with_args
 
 # The running means forget at this rate a step.
 _FORGETTING = 0.1
@@ -86,7 +87,8 @@ def stochastic_lbfgs(
         s = (rate * (allowed / length) * direction).astype(x.dtype)
         s = jnp.where(jnp.isfinite(norm(s)), s, 0)
 
-        after = jax.grad(value_fn)(layout.unflatten(x + s), **batch)
+        gradient = lambda reading: jax.grad(value_fn)(layout.unflatten(x + s), **reading.inputs[0])
+        after = with_args(gradient, (batch,), "value_fn")
         y = layout.flatten(layout.conjugate(after)) - (
             steering if grad is None else layout.flatten(grad)
         )

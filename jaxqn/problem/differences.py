@@ -8,9 +8,8 @@ import numpy as np
 SCHEMES = ("2-point", "3-point", "cs")
 
 
-def default_step(scheme: str, x: np.ndarray, relative: Any = None) -> np.ndarray:
+def default_step(scheme: str, x: np.ndarray, eps: float, relative: Any = None) -> np.ndarray:
     """The step that balances truncation against rounding, or a `relative` share of x."""
-    eps = np.finfo(x.dtype).eps
     balanced = eps ** (1 / 3 if scheme == "3-point" else 1 / 2) * np.maximum(np.abs(x), 1)
     if relative is None:
         return balanced

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.arrays.trees import PyTree, is_traced
+from jaxqn.arrays.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,49 +76,6 @@ class Layout:
             leaves.append(part.astype(dtype).reshape(vector.shape[:-1] + shape))
         return self.structure.unflatten(leaves)
 
-    def spread(self, prefix: PyTree, name: str, default: float | None = None) -> Any:
-        """One real number a variable, from a scalar, an array or a pytree prefix of the start.
-
-        A scalar stays a scalar, and known values stay NumPy, so they can be checked at once.
-        """
-        xp = jnp if is_traced(prefix) else np
-        leaves = self.structure.unflatten(range(len(self.shapes)))
-
-        def fill(value: Any, shape: tuple[int, ...], held: np.dtype) -> Any:
-            if isinstance(value, list | tuple):
-                value = [default if entry is None else entry for entry in value]
-            value = xp.asarray(default if value is None else value)
-            if not jnp.issubdtype(value.dtype, jnp.number) or value.dtype.kind == "c":
-                raise TypeError("it holds something other than real numbers")
-            return xp.broadcast_to(value.astype(held).astype(self.dtype), shape)
-
-        def walk(value: Any, part: Any) -> list[Any]:
-            if isinstance(part, int):
-                entries = fill(value, self.shapes[part], jnp.finfo(self.dtypes[part]).dtype).ravel()
-                return [entries] * (2 if self.dtypes[part].kind == "c" else 1)
-            if not jax.tree.leaves(part):
-                return []
-            (children, kind), (values, given) = _children(part), _children(value)
-            if isinstance(part, list | tuple) and _is_sequence(value, len(children)):
-                values = list(value)
-            elif value is None or jax.tree_util.all_leaves([value]):
-                values = [value] * len(children)
-            elif given != kind:
-                raise ValueError(f"it has {given} where `x0` has {kind}")
-            return [piece for pair in zip(values, children, strict=True) for piece in walk(*pair)]
-
-        try:
-            scalar = prefix is None or (jax.tree_util.all_leaves([prefix]) and np.ndim(prefix) == 0)
-            with np.errstate(over="ignore"):  # too large for float32 is as good as infinite
-                if scalar and set(self.dtypes) == {self.dtype}:
-                    return fill(prefix, (), self.dtype)
-                return xp.concatenate(walk(prefix, leaves))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"`{name}` must be a scalar, or arrays that follow the structure of `x0` ({self}) "
-                f"and broadcast to its shapes, but {error}."
-            ) from None
-
     def per_variable(self, vector: Any) -> PyTree:
         """Like `unflatten`, but keeping the dtype. A complex leaf gets its real part's entries."""
         parts = zip(self.split(vector), self.shapes, strict=True)
@@ -146,9 +103,13 @@ class Layout:
         leaves, structure = jax.tree.flatten(tree)
         return structure == self.structure and tuple(map(np.shape, leaves)) == self.shapes
 
+    def numbered(self) -> PyTree:
+        """The pytree with its leaves' positions as its leaves."""
+        return self.structure.unflatten(range(len(self.shapes)))
+
     def names(self, root: str = "x") -> list[str]:
         """Each leaf as Python would reach it, such as `x['weights']`."""
-        paths, _ = jax.tree.flatten_with_path(self.structure.unflatten(range(len(self.shapes))))
+        paths, _ = jax.tree.flatten_with_path(self.numbered())
         return [root + jax.tree_util.keystr(path) for path, _ in paths]
 
     def entry(self, index: int) -> str:
@@ -175,15 +136,3 @@ def _inexact_dtype(leaf: Any, name: str, path: Any) -> np.dtype:
             f"it is {leaf!r:.60}. Pass whatever is not optimised through `args`."
         )
     return jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
-
-
-def _children(tree: PyTree) -> tuple[list[Any], Any]:
-    """A pytree's top node, taken apart."""
-    return jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)
-
-
-def _is_sequence(value: Any, length: int) -> bool:
-    """Lists, tuples and 1-D arrays stand in for one another."""
-    if isinstance(value, list | tuple):
-        return len(value) == length
-    return getattr(value, "shape", None) == (length,)

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxqn.arrays.trees import PyTree, node
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.tracing import Traced, trace
+from jaxqn.problem.programs import Traced
+from jaxqn.problem.tracing import Source, trace_with_args
 
 Jacobian = Callable[..., PyTree] | bool | None
 
@@ -34,8 +35,9 @@ class Objective(Traced):
         args: Any,
         jac: Jacobian = None,
         has_aux: bool = False,
+        source: Source | None = None,
     ) -> "Objective":
-        """Check and trace `fun`."""
+        """Check and trace `fun`. If it only wraps the user's function, that is the `source`."""
         if not callable(fun):
             raise TypeError(f"`fun` must be a function `fun(x, *args)`, but it is {fun!r:.60}.")
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
@@ -43,10 +45,10 @@ class Objective(Traced):
                 f"`jac` must be None (use jax.grad), True (`fun` returns the gradient too) or a "
                 f"function, but it is {jac!r:.60}."
             )
-        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        inputs = layout, fun, as_args(args), jac or None, bool(has_aux)
-        traced = trace(value_and_gradient, x, *inputs)
-        return cls(traced.program, traced.constants, traced.arguments)
+        function = user_function(fun, jac, has_aux)
+        derive = with_gradient if jac is None or jac is False else with_given_gradient
+        traced = trace_with_args(function, layout, args, derive, source or Source("fun", fun))
+        return cls(traced.program, traced.data)
 
     @property
     def aux_shapes(self) -> PyTree:
@@ -68,28 +70,31 @@ class Objective(Traced):
         return (matrix + matrix.T) / 2
 
 
-def as_args(args: Any) -> tuple:
-    """As in SciPy, anything but a tuple is a single argument."""
-    return args if isinstance(args, tuple) else (args,)
+def user_function(fun: Callable[..., Any], jac: Jacobian, has_aux: bool) -> Callable[..., tuple]:
+    """A function for `(value, aux)` and, if the user gives it, the gradient as a third."""
+
+    def outputs(x: PyTree, *args: Any) -> tuple:
+        if jac is None or jac is False:
+            return _split(fun(x, *args), has_aux)
+        if callable(jac):
+            output, gradient = fun(x, *args), jac(x, *args)
+        else:
+            output, gradient = _pair(fun(x, *args), "jac=True", "(value, gradient)")
+        return *_split(output, has_aux), gradient
+
+    return outputs
 
 
-def value_and_gradient(
-    vector: Array,
-    layout: Layout,
-    fun: Callable[..., Any],
-    args: tuple,
-    jac: Jacobian,
-    has_aux: bool,
-) -> tuple[Array, Array, PyTree]:
-    x = layout.unflatten(vector)
-    if jac is None:
-        differentiated = jax.value_and_grad(lambda x: _split(fun(x, *args), has_aux), has_aux=True)
-        (value, aux), gradient = differentiated(x)
-    elif callable(jac):
-        (value, aux), gradient = _split(fun(x, *args), has_aux), jac(x, *args)
-    else:
-        output, gradient = _pair(fun(x, *args), "jac=True", "(value, gradient)")
-        value, aux = _split(output, has_aux)
+def with_gradient(function: Callable[[PyTree], tuple], layout: Layout, vector: Array) -> tuple:
+    """`(value, gradient, aux)` at a vector, by autodiff."""
+    (value, aux), gradient = jax.value_and_grad(function, has_aux=True)(layout.unflatten(vector))
+    return value, layout.flatten(layout.conjugate(gradient)), aux
+
+
+def with_given_gradient(
+    function: Callable[[PyTree], tuple], layout: Layout, vector: Array
+) -> tuple:
+    value, aux, gradient = function(layout.unflatten(vector))
     if not layout.matches(gradient):
         raise ValueError(
             f"`jac` must give a gradient shaped like `x0` ({layout}), but it gave "

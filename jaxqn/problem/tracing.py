@@ -1,198 +1,160 @@
-"""Trace a user's function once, and keep its program for as long as the function lives.
+"""Tracing the user's function, as it is now, on every call.
 
-Every array that the function reads, from its arguments or its closure, becomes an input of the
-program. That lets `vmap` and `grad` see closed-over values, and new data reuse compiled code.
+Tracing is cheap and compiling is not. So nothing is assumed about a function that was seen before:
+it is traced, its data is lifted out, and what remains is looked up among the programs already made.
+Lifting also lets `vmap` and `grad` see the values that a function closes over.
 """
 
-import collections
-import contextlib
-import dis
-import functools
-import sys
-import threading
-import types
-import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+import traceback
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax import Array
 
-from jaxqn.arrays.trees import PyTree, is_traced, node, static
+from jaxqn.arrays import trees
+from jaxqn.arrays.trees import PyTree, T
+from jaxqn.problem import fingerprint, indices, intake, late_losses, lifting, precision, programs
+from jaxqn.problem.intake import Reading
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.programs import Program, Traced
 
-_MAX_PROGRAMS = 64
-_ARRAYS = (jax.Array, np.ndarray, np.number)
-
-
-class Program:
-    """A traced function of `x`, and whatever has been compiled around it."""
-
-    def __init__(self, closed_jaxpr: Any, outputs: PyTree) -> None:
-        self.jaxpr = closed_jaxpr.jaxpr
-        self.outputs = outputs
-        # Compiled code refers back to the program, through caches that the garbage collector
-        # cannot see into. So it is held only while the program is remembered.
-        self.compiled: dict[Hashable, Callable[..., Any]] | None = None
+# `derive(function of the variables, layout, vector)` gives the outputs of the program.
+Derive = Callable[[Callable[[PyTree], PyTree], Layout, Any], PyTree]
 
 
-@node
-class Traced:
-    """A program with its data: a function of `x` that is also a pytree."""
+class Source(NamedTuple):
+    """The user's own function, behind the one that is traced."""
 
-    program: Program = static()
-    constants: list[Any]
-    arguments: list[Any]
-
-    def __call__(self, x: PyTree) -> PyTree:
-        inputs = *jax.tree.leaves(x), *self.arguments
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *inputs)
-        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), outputs)
-
-    def jit(
-        self, function: Callable[..., Any], *options: Hashable, donate: bool = False
-    ) -> Callable[..., Any]:
-        """`function(self, *options, ...)` compiled, in a cache that dies with the program.
-
-        With `donate`, the first of the remaining arguments gives up its memory to the outputs.
-        """
-        program, kind = self.program, type(self)
-        compiled = {} if program.compiled is None else program.compiled
-        if (function, options) not in compiled:
-
-            def call(constants: list[Any], arguments: list[Any], *operands: Any) -> Any:
-                return function(kind(program, constants, arguments), *options, *operands)
-
-            call.__name__ = function.__name__
-            compiled[function, options] = jax.jit(call, donate_argnums=2 if donate else ())
-        return functools.partial(compiled[function, options], self.constants, self.arguments)
+    name: str
+    function: Any
 
 
-_programs: collections.OrderedDict[Hashable, tuple[Program, list[Any], list[Any]]]
-_programs = collections.OrderedDict()
-_lock = threading.RLock()
-
-
-def trace(function: Callable[..., Any], x: PyTree, *inputs: PyTree) -> Traced:
-    """Trace `function(x, *inputs)` for the shapes in `x`.
-
-    Arrays and floats in `inputs` are data; the rest is fixed.
-    """
-    leaves, structure = jax.tree.flatten(inputs)
-    leaves = [_as_array(leaf) for leaf in leaves]
-    arguments = [leaf for leaf in leaves if _is_data(leaf)]
-    kept: list[Any] = []  # objects known by `id`, which must not be reused while the key is
-    owners: list[Any] = []
-    key = (
-        function,
-        x,
-        structure,
-        tuple(jax.typeof(v) if _is_data(v) else _identify(v, owners, kept) for v in leaves),
-        jax.sharding.get_abstract_mesh(),
-        jax.enable_x64.value,
-        jax.default_matmul_precision.value,
+def trace(
+    function: Callable[..., PyTree],
+    layout: Layout,
+    reading: Reading,
+    derive: Derive,
+    source: Source,
+) -> Traced:
+    """`derive` applied to `function(x, *reading.inputs)`. Only a new program traces `derive`."""
+    flags = [reading.traces(leaf) for leaf in jax.tree.leaves(reading.inputs)]
+    arguments, merge = trees.separate(reading.inputs, flags)
+    on_leaves = lambda arguments, x: function(layout.structure.unflatten(x), *merge(arguments))
+    shapes = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    # A new function each time, or JAX would answer from its own cache.
+    make_jaxpr = lambda: jax.make_jaxpr(lambda *a: on_leaves(*a), return_shape=True)(
+        arguments, shapes
     )
-    with _lock:
-        if key in _programs:
-            _programs.move_to_end(key)
-            program, constants, _ = _programs[key]
-            return Traced(program, constants, arguments)
+    closed, outputs = make_jaxpr()
+    if any(map(late_losses.looks_damaged, closed.consts)):
+        del closed  # JAX gives its 32-bit copy of an array for as long as that lives
+        late_losses.check_closure(lambda: make_jaxpr()[0].consts, source.name)
+        closed, outputs = make_jaxpr()
+    late_losses.check_whole_numbers(closed, [*closed.consts, *arguments], source.name)
+    indices.check(closed, arguments, layout.size, source.name)
 
-    def on_data(x: Array, *data: Any) -> Any:
-        remaining = iter(data)
-        filled = [next(remaining) if _is_data(leaf) else leaf for leaf in leaves]
-        return function(x, *jax.tree.unflatten(structure, filled))
+    literals = lifting.literals(closed)
+    key, doubtful, holds_data = fingerprint.of(closed, literals)
+    if doubtful:  # a rule may close over one of the function's tracers, so go back to the function
+        program = _derived(on_leaves, arguments, layout, derive)
+        return Traced(program, [*map(lifting.detached, program.closed.consts), *arguments])
 
+    constants, structure = lifting.constants(closed), jax.tree.structure(outputs)
+    data = [list(map(lifting.detached, constants)), list(literals.values()), arguments]
+
+    def replay(data: list[list[Any]], x: list[Any]) -> PyTree:
+        numbers = dict(zip(literals, data[1], strict=True))
+        flat = lifting.run(closed, iter(data[0]), numbers, [*data[2], *x])
+        return jax.tree.unflatten(structure, flat)
+
+    key = key, structure, derive, layout, jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    make = lambda: _derived(replay, data, layout, derive)
+    program = programs.shared(key, make, source.function if holds_data else None)
+    return Traced(program, [*program.closed.consts, *jax.tree.leaves(data)])
+
+
+def _derived(on_leaves: Callable, data: list[Any], layout: Layout, derive: Derive) -> Program:
+    def whole(data: list[Any], vector: Any) -> PyTree:
+        return derive(lambda x: on_leaves(data, jax.tree.leaves(x)), layout, vector)
+
+    vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    return Program(*jax.make_jaxpr(whole, return_shape=True)(data, vector))
+
+
+def as_it_is(function: Callable[[PyTree], PyTree], layout: Layout, vector: Any) -> PyTree:
+    """The `Derive` that changes nothing."""
+    return function(layout.unflatten(vector))
+
+
+def trace_with_args(
+    function: Callable[..., PyTree], layout: Layout, args: Any, derive: Derive, source: Source
+) -> Traced:
+    """`trace`, on the user's own `args`."""
+    use = lambda reading: trace(function, layout, reading, derive, source)
+    return with_args(use, args, source.name)
+
+
+def with_args(use: Callable[[Reading], T], args: Any, name: str) -> T:
+    args = intake.as_args(args)
+    return first_that_works(use, intake.readings(args), name, lambda: intake.hint(args))
+
+
+def first_that_works(
+    use: Callable[[Any], T],
+    readings: Iterable[Any],
+    name: str,
+    hint: Callable[[], str | None] = lambda: None,
+) -> T:
+    """`use(reading)` for the first reading of its data that the function `name` can work with."""
+    errors: list[Exception] = []
     try:
-        closed, outputs = jax.make_jaxpr(on_data, return_shape=True)(x, *arguments)
+        for reading in readings:
+            try:
+                return use(reading)
+            except (indices.TooShort, precision.Wraps, precision.PrecisionWarning):
+                raise
+            except Exception as error:
+                errors.append(error)
+        raise _explained(errors, name, hint())
     finally:
-        leaves = []  # JAX's own caches may hold `on_data`; they must not hold the user's objects
-    program, constants = Program(closed, outputs), list(closed.consts)
-    if not is_traced(constants + kept):
-        _remember(key, (program, constants, kept), owners)
-    return Traced(program, constants, arguments)
+        errors.clear()  # their tracebacks lead back here, and would keep the data alive
 
 
-def _remember(key: Hashable, entry: tuple[Program, list[Any], list[Any]], owners: list) -> None:
-    def forget(_: Any, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not exiting():
-            _forget(key)
-
-    for owner in owners:
-        try:
-            entry[2].append(weakref.ref(owner, forget))
-        except TypeError:
-            entry[2].append(owner)
-    with _lock:
-        _programs[key], entry[0].compiled = entry, {}
-        if len(_programs) > _MAX_PROGRAMS:
-            _forget(next(iter(_programs)))
-
-
-def _forget(key: Hashable) -> None:
-    with _lock:
-        if entry := _programs.pop(key, None):
-            entry[0].compiled = None
-
-
-def _as_array(leaf: Any) -> Any:
-    """Turn the likes of a pandas column into an array."""
-    if hasattr(leaf, "__array__") and not isinstance(leaf, (*_ARRAYS, np.generic, type)):
-        array = np.asarray(leaf)
-        return array if _is_data(array) else leaf
-    return leaf
+def _explained(errors: list[Exception], name: str, hint: str | None) -> Exception:
+    """The error that tells most. A wish for concrete data has been granted, so it tells nothing."""
+    if _misuses_numpy(errors[0]) and _misuses_numpy(errors[-1]):
+        line = _users_line(errors[-1])
+        error = TypeError(
+            f"`{name}` hands a JAX variable to NumPy or to Python's `float`{line}. Write it with "
+            "`jax.numpy` in place of `numpy` and `math`, or use `jaxqn.scipy.minimize`, which "
+            "takes any function."
+        )
+        error.__suppress_context__ = True
+        return error
+    needs_values = isinstance(errors[0], jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+    telling = errors[-1] if needs_values else errors[0]
+    if hint and isinstance(telling, TypeError | ValueError | OverflowError):
+        error = TypeError(hint)
+        error.__cause__ = telling
+        return error
+    for other in errors[1:2]:
+        if type(other) is not type(telling) and not needs_values:
+            telling.add_note(f"With its data read another way: {other!r:.400}")
+    return telling
 
 
-def _is_data(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray):
-        return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, (*_ARRAYS, float, complex))
+def _misuses_numpy(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    to_float = isinstance(error, jax.errors.ConcretizationTypeError) and "`float`" in str(error)
+    to_array = isinstance(error, jax.errors.TracerArrayConversionError)
+    return to_float or to_array or _misuses_numpy(error.__cause__)
 
 
-def _identify(value: Any, owners: list[Any], kept: list[Any]) -> Hashable:
-    """What must stay the same for a program that used `value` to be used again."""
-    if isinstance(value, types.MethodType):
-        return tuple(_identify(part, owners, kept) for part in (value.__self__, value.__func__))
-    if type(value).__hash__ not in (None, object.__hash__) and not callable(value):
-        with contextlib.suppress(TypeError):
-            hash(value)
-            return id(type(value)), value
-    owners.append(value)
-    read = list(_values_read(value, set()))
-    kept += [item for item in read if isinstance(item, _ARRAYS)]
-    return id(value), tuple(id(item) if isinstance(item, _ARRAYS) else item for item in read)
-
-
-def _values_read(value: Any, seen: set[int]) -> Iterator[Any]:
-    """The arrays and numbers that a function or object refers to by name.
-
-    In a notebook such names are bound anew all the time, and a program traced with the old
-    values would solve the old problem in silence.
-    """
-    if id(value) in seen:
-        return
-    seen.add(id(value))
-    if not isinstance(value, types.FunctionType):
-        yield from filter(_is_data, getattr(value, "__dict__", {}).values())
-        return
-    scope = {}
-    for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # a cell not yet filled
-            scope[name] = cell.cell_contents
-    for name in _names_read(value.__code__):
-        item = scope.get(name, value.__globals__.get(name))
-        if _is_data(item) or isinstance(item, int | str):
-            yield item
-        elif isinstance(item, types.FunctionType) and item.__module__ == value.__module__:
-            yield item.__code__
-            yield from _values_read(item, seen)
-
-
-@functools.lru_cache(maxsize=1024)
-def _names_read(code: types.CodeType) -> tuple[str, ...]:
-    """Outer names that `code` loads. Those it also assigns, such as counters, are not data."""
-    steps = list(dis.get_instructions(code))
-    loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
-    inner = (_names_read(c) for c in code.co_consts if isinstance(c, types.CodeType))
-    stored = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    return tuple(sorted(loaded.union(code.co_freevars, *inner) - stored))
+def _users_line(error: BaseException) -> str:
+    libraries = {"jax", "jaxqn", "numpy", "scipy", "pandas"}
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in libraries:
+            return f", at line {line} of {Path(frame.f_code.co_filename).name}"
+    return ""

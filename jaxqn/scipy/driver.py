@@ -1,6 +1,6 @@
 """jaxqn's loop, turned inside out: Python evaluates the objective, and each pass is compiled."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jaxqn.loop.stages import absorb, propose
 from jaxqn.loop.state import Run, Solver, start
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
+from jaxqn.scipy.objective import Objective
 from jaxqn.solve import options
 from jaxqn.solve.methods import Method
 from jaxqn.status import Status
@@ -28,26 +29,29 @@ class Trial(NamedTuple):
 
 
 def trials(
-    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    objective: Objective,
     x: np.ndarray,
     method: Method,
     box: tuple | None,
 ) -> Iterator[Trial]:
     """Run in float64 until no progress is left, or the caller has had enough."""
     lower, upper = box or (None, None)
+    value, gradient = objective(x)  # which also tells the precision of its values
     with jax.enable_x64(True):
         settings = {"method": method, "lower": lower, "upper": upper, "maxiter": np.inf}
-        solver, _ = options.build(Layout.of(x), float(np.finfo(float).eps), gtol=0, **settings)
-        solver, run = jax.device_put(solver), _start(solver, x)
-    status, nit, best = Status.RUNNING, -1, (x, np.nan, x)
-    while status == Status.RUNNING:
-        value, gradient = objective(x)
+        solver, _ = options.build(Layout.of(x), objective.eps, gtol=0, **settings)
+        solver, run = jax.device_put(solver), _start(solver, x.copy())
+    nit, best = -1, (x, np.nan, x)
+    while True:
         with jax.enable_x64(True):
             run, proposal = _pass(solver, run, x, np.float64(value), gradient)
         status, accepted, nit = Status(int(run.status)), int(run.nit) > nit, int(run.nit)
         best = (x, value, gradient) if accepted else best
         yield Trial(*best, accepted, status, run.curvature)
+        if status != Status.RUNNING:
+            return
         x = np.array(proposal)
+        value, gradient = objective(x)
 
 
 @jax.jit

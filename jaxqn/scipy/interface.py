@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
-from jaxqn.problem.objective import as_args
+from jaxqn.problem import intake
 from jaxqn.scipy import driver
 from jaxqn.scipy.objective import Objective
 from jaxqn.search.wolfe import StrongWolfe
@@ -20,11 +20,13 @@ _SHARED = {"gtol": 1e-5, "finite_diff_rel_step": None, "workers": None}
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "bfgs": _SHARED
     | {"norm": np.inf, "xrtol": 0, "maxiter": None, "c1": 1e-4, "c2": 0.9, "hess_inv0": None}
-    | {"eps": np.finfo(float).eps ** 0.5, "disp": False, "return_all": False},
+    | {"eps": None, "disp": False, "return_all": False},
     "l-bfgs-b": _SHARED
     | {"ftol": 1e7 * np.finfo(float).eps, "maxiter": 15_000, "maxfun": 15_000}
-    | {"maxcor": 10, "maxls": None, "eps": 1e-8},
+    | {"maxcor": 10, "maxls": None, "eps": None},
 }
+# The default `eps`, for a function in float64.
+_STEPS = {"bfgs": np.finfo(float).eps ** 0.5, "l-bfgs-b": 1e-8}
 
 
 class Ending(NamedTuple):
@@ -53,8 +55,9 @@ def minimize(
     """`scipy.optimize.minimize` for "BFGS" and "L-BFGS-B", on jaxqn's solver and in float64.
 
     `fun` is called from Python with a NumPy vector, so it may use any library and have side
-    effects. Without `jac`, one that returns a JAX array is differentiated by JAX, and any other
-    by finite differences. This function also serves as the `method` of SciPy's own.
+    effects. Without `jac`, one that returns a JAX array is differentiated by JAX where that
+    works. Otherwise the gradient comes from finite differences, in steps that suit the precision
+    of the values. This function also serves as the `method` of SciPy's own.
 
     >>> from jaxqn.scipy import minimize
     >>> result = minimize(lambda x: np.sum((x - 2) ** 2), [0, 0], bounds=[(None, 1), (0, 5)])
@@ -62,7 +65,7 @@ def minimize(
     True [1. 2.]
     """
     name = _method_name(method, bounds, constraints)
-    x0 = np.array(x0, float, ndmin=1)
+    x0 = np.array(intake.as_array(x0, "x0"), float, ndmin=1)
     if x0.ndim != 1:
         raise ValueError("'x0' must only have one dimension.")
     for label, given in (
@@ -75,8 +78,8 @@ def minimize(
         warnings.warn("Method BFGS cannot handle bounds.", RuntimeWarning, 2)
     settings = _settings(name, tol, {**(options or {}), **more_options}, x0.size)
     box = None if bounds is None or name == "bfgs" else _box(bounds, x0.size)
-    args = as_args(args)
-    objective = Objective(fun, args, jac, box or (), settings)
+    args = intake.as_args(args)
+    objective = Objective(fun, args, jac, box or (), settings, _STEPS[name])
     if box is not None:
         x0 = np.clip(x0, *box)
         if (box[0] == box[1]).all():

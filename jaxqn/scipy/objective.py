@@ -11,6 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.problem import differences
+from jaxqn.problem import objective as problem
+from jaxqn.problem.indices import TooShort
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.tracing import Source
+
+_FLOAT32, _FLOAT64 = float(np.finfo(np.float32).eps), float(np.finfo(float).eps)
+_SAME_VALUE = 1e-5  # relative, between the function and its trace
 
 
 @dataclasses.dataclass
@@ -19,10 +26,14 @@ class _Call:
 
     fun: Callable[..., Any]
     args: tuple
-    wide: bool = False  # it computes with JAX, which must be told to use float64
+    uses_jax: bool = False
+    wide: bool = False  # JAX is told to use float64 for it
+
+    def precision(self) -> Any:
+        return jax.enable_x64(True) if self.wide else contextlib.nullcontext()
 
     def __call__(self, x: np.ndarray) -> Any:
-        with jax.enable_x64(True) if self.wide else contextlib.nullcontext():
+        with self.precision():
             return self.fun(x.copy(), *self.args)
 
 
@@ -30,14 +41,15 @@ class Objective:
     """Gives the value and gradient at a point, and counts the calls."""
 
     def __init__(
-        self, fun: Callable, args: tuple, jac: Any, box: tuple, options: dict[str, Any]
+        self, fun: Callable, args: tuple, jac: Any, box: tuple, options: dict[str, Any], step: float
     ) -> None:
         self.fun = _Call(fun, args)
         self.jac = _Call(jac, args) if callable(jac) else None
         self.paired = jac is True
         self.scheme = jac if isinstance(jac, str) and jac in differences.SCHEMES else None
-        self.box, self.options = box, options
+        self.box, self.options, self.default_step = box, options, step
         self.autodiff: Callable[[np.ndarray], Any] | None = None
+        self.eps = _FLOAT64  # the rounding unit of the values, known after the first
         self.nfev = self.njev = 0
 
     @property
@@ -47,8 +59,11 @@ class Objective:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         first = self.nfev == 0
         output = self._call(self.fun, x)
-        value = _scalar(output[0] if self.paired else output)
-        if first and self.fun.wide and self.differenced and self.scheme is None:
+        raw = output[0] if self.paired else output
+        value = _scalar(raw)
+        if first and jnp.issubdtype(dtype := np.asarray(raw).dtype, jnp.floating):
+            self.eps = max(float(jnp.finfo(dtype).eps), _FLOAT64)
+        if first and self.fun.uses_jax and self.differenced and self.scheme is None:
             self.autodiff = self._traced(x)
         self.njev += 1
         if self.paired:
@@ -69,36 +84,70 @@ class Objective:
     def _call(self, call: _Call, x: np.ndarray) -> Any:
         self.nfev += call is self.fun
         output = call(x)
-        if not call.wide and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output)):
-            call.wide = True
-            if not jax.enable_x64.value:
-                return self._call(call, x)
-        return output
+        if call.uses_jax or not any(isinstance(v, jax.Array) for v in jax.tree.leaves(output)):
+            return output
+        call.uses_jax = call.wide = True
+        if jax.enable_x64.value:
+            return output
+        try:
+            return self._call(call, x)
+        except Exception:  # it has just worked in float32, so it is a model that needs that
+            call.wide = False
+            return output
 
     def _traced(self, x: np.ndarray) -> Callable[[np.ndarray], Any] | None:
-        """The compiled value and gradient, if the function can be traced."""
+        """The compiled value and gradient, if JAX can differentiate the function."""
         self.nfev += 1
         scalar = lambda x: jnp.reshape(self.fun.fun(x, *self.fun.args), ())
         try:
-            with jax.enable_x64(True):
-                return jax.jit(jax.value_and_grad(scalar)).lower(x).compile()
-        except (TypeError, ValueError, IndexError):  # what NumPy and JAX raise about tracers
+            with self.fun.precision():
+                source = Source("fun", self.fun.fun)
+                evaluate = problem.Objective.of(scalar, Layout.of(x), (), source=source).jit(
+                    _evaluate
+                )
+                evaluate(x.copy())
+        except TooShort:
+            raise
+        except Exception:  # it is a function of NumPy vectors, and owes nothing to a tracer
             return None
+        return evaluate
 
     def _by_autodiff(self, x: np.ndarray, value: float) -> Any:
         assert self.autodiff is not None
-        with jax.enable_x64(True):
-            traced, gradient = self.autodiff(x)
+        with self.fun.precision():
+            traced, gradient = self.autodiff(x.copy())
         # If the trace no longer gives the function's value, the function has a state of its own.
-        stale = not np.isclose(float(traced), value, rtol=1e-5, atol=1e-8, equal_nan=True)
-        return None if stale else gradient
+        rtol = max(_SAME_VALUE, self.eps**0.5)
+        stale = not np.isclose(float(traced), value, rtol=rtol, atol=1e-8, equal_nan=True)
+        # Autodiff gives NaN at such points as the tip of a norm, where differences are sound.
+        undefined = np.isfinite(value) and not np.isfinite(gradient).all()
+        return None if stale or undefined else gradient
 
     def _by_differences(self, x: np.ndarray, value: float) -> np.ndarray:
-        scheme = self.scheme or "2-point"
-        step = differences.default_step(scheme, x, self.options["finite_diff_rel_step"])
-        if self.scheme is None:
-            step = np.where(x + self.options["eps"] == x, step, self.options["eps"])
-        return differences.gradient(self._values, x, value, scheme, step, *self.box)
+        seen = [value]
+
+        def values(points: Iterable[np.ndarray]) -> list[Any]:
+            seen.extend(found := self._values(points))
+            return found
+
+        gradient = differences.gradient(values, x, value, *self._steps(x, self.eps), *self.box)
+        # Python's `float` hides a float32 result, but not its lack of further digits.
+        chosen = self.options["eps"] is not None or self.options["finite_diff_rel_step"] is not None
+        if self.eps == _FLOAT64 and self.scheme != "cs" and not chosen and _all_float32(seen):
+            steps = self._steps(x, _FLOAT32)
+            return differences.gradient(self._values, x, value, *steps, *self.box)
+        return gradient
+
+    def _steps(self, x: np.ndarray, eps: float) -> tuple[str, np.ndarray]:
+        """The scheme and its steps, for values with the rounding unit `eps`."""
+        absolute, relative = self.options["eps"], self.options["finite_diff_rel_step"]
+        if self.scheme is not None:
+            return self.scheme, differences.default_step(self.scheme, x, eps, relative)
+        if absolute is None and eps > _FLOAT64:  # one-sided ones would keep only 3 digits
+            return "3-point", differences.default_step("3-point", x, eps, relative)
+        absolute = self.default_step if absolute is None else absolute
+        fallback = differences.default_step("2-point", x, eps, relative)
+        return "2-point", np.where(x + absolute == x, fallback, absolute)
 
     def _values(self, points: Iterable[np.ndarray]) -> list[Any]:
         workers = self.options["workers"]
@@ -112,6 +161,16 @@ class Objective:
                 outputs = pool.map(self.fun, points)
         self.nfev += len(outputs)
         return [np.asarray(output).item() for output in outputs]
+
+
+def _evaluate(objective: problem.Objective, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return objective(x)[:2]
+
+
+def _all_float32(values: list[float]) -> bool:
+    array = np.array(values)
+    with np.errstate(over="ignore"):
+        return bool(np.isfinite(array).all() and (array.astype(np.float32) == array).all())
 
 
 def _scalar(value: Any) -> float:

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxqn.arrays.trees import PyTree
 from jaxqn.checks import check_choice
-from jaxqn.problem import differences
+from jaxqn.problem import differences, intake
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.objective import as_args, value_and_gradient
+from jaxqn.problem.objective import user_function, with_given_gradient
+from jaxqn.problem.tracing import with_args
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,10 +63,23 @@ def check_gradient(
     check_choice("against", against, (None, "autodiff", "differences"))
     if not (jac is True or callable(jac)):
         raise TypeError(f"`jac` must be True or a function, but it is {jac!r:.60}.")
-    layout, args = Layout.of(x, "x"), as_args(args)
+    x = intake.start(x, "x")
+    check = lambda reading: _check(fun, x, reading.inputs, jac, has_aux, against, rtol)
+    return with_args(check, args, "fun")
+
+
+def _check(
+    fun: Callable[..., Any],
+    x: PyTree,
+    args: tuple,
+    jac: Any,
+    has_aux: bool,
+    against: str | None,
+    rtol: float | None,
+) -> GradientCheck:
+    layout, outputs = Layout.of(x, "x"), user_function(fun, jac, has_aux)
     vector = layout.flatten(x)
-    evaluate = lambda vector: value_and_gradient(vector, layout, fun, args, jac, has_aux)
-    value, given, _ = evaluate(vector)
+    value, given, _ = with_given_gradient(lambda x: outputs(x, *args), layout, vector)
 
     def only_value(vector: Any) -> Any:
         output = fun(layout.unflatten(vector), *args)

@@ -10,6 +10,7 @@ from jaxqn.arrays import trees
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import select, where
 from jaxqn.arrays.trees import PyTree
+from jaxqn.problem import intake
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Jacobian, Objective, Point
 from jaxqn.search.base import Search, Trial, check_search, relative_length, value_noise
@@ -60,6 +61,7 @@ def line_search(
             "`search` must be a line search. A trust region picks its own directions, so give it "
             "to a method instead."
         )
+    x, direction = intake.start(x, "x"), intake.start(direction, "direction")
     layout = Layout.of(x, "x")
     if not layout.matches(direction):
         raise ValueError(f"`direction` must be shaped like `x` ({layout}).")

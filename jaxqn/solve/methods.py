@@ -286,8 +286,8 @@ class OneVectorBFGS(Method):
 class OWLQN(Method):
     """Orthant-wise L-BFGS: minimise `fun(x) + sum(l1 * |x|)`, with exact zeros.
 
-    `l1` is a scalar or a pytree prefix of `x0`, and may be traced. `result.fun` includes the
-    penalty; `result.jac` is the gradient of `fun` alone.
+    `l1` is a scalar or a pytree prefix of `x0`, and may be traced. Names left out of a dict are
+    not penalised. `result.fun` includes the penalty; `result.jac` is the gradient of `fun` alone.
 
     >>> fun = lambda x: 0.5 * jnp.sum((x - jnp.array([3.0, 0.5])) ** 2)
     >>> print(jaxqn.minimize(fun, jnp.ones(2), method=jaxqn.OWLQN(l1=1.0)).x.round(4))

@@ -26,6 +26,7 @@ def minimize(
     method: Method | str | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
+    fixed: Any = None,
     manifold: PyTree = None,
     gtol: ArrayLike | None = None,
     maxiter: int | Array | None = None,
@@ -44,14 +45,18 @@ def minimize(
     differentiated implicitly, with respect to `args`, closed-over values, bounds and `l1`.
 
     Args:
-        fun: Returns a real scalar. It is traced once, like a function passed to `jax.jit`.
+        fun: Returns a real scalar. It is traced at every call, and compiled only if its program
+            is new. New data, in `args` or in its closure, compiles nothing.
         x0: Any pytree of numbers and arrays, real or complex. Whole numbers become floats.
-        args: Further arguments of `fun`. Arrays and floats are data, and new values compile
-            nothing. Anything else, Python integers included, is passed through as it is.
+        args: Further arguments of `fun`. Arrays, pandas columns and floats reach it as JAX
+            arrays, unless it needs their values. Anything else is passed through as it is.
         method: A method object or its name. None is BFGS up to 256 variables, or 9 on a
             manifold, and else L-BFGS.
-        lower, upper: Bounds, each a scalar, an array or a pytree prefix of `x0`. None or an
-            infinity leaves a side open. `fun` is never evaluated outside them.
+        lower, upper: Bounds, each a scalar, an array or a pytree prefix of `x0`. None, an
+            infinity or a name left out of a dict leaves a side open. `fun` is never evaluated
+            outside them.
+        fixed: Variables to hold at their values in `x0`: their names, or a pytree prefix of
+            booleans. Their entries of `jac` are zero.
         manifold: One of `jaxqn.manifolds`, or a pytree of them shaped like `x0`.
         gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
             the precision allows, whatever the units.
@@ -79,22 +84,29 @@ def minimize(
         "method": method,
         "lower": lower,
         "upper": upper,
+        "fixed": fixed,
         "manifold": manifold,
         "gtol": gtol,
         "maxiter": maxiter,
         "maxfun": maxfun,
-        "jac": jac,
-        "has_aux": has_aux,
         "history": history,
         "callback": callback,
         "warm_start": warm_start,
         "lanes": lanes,
     }
+    pose = lambda layout, args: Objective.of(fun, layout, args, jac, has_aux)
+    return solve(fun, pose, x0, args, progress=progress, **settings)
+
+
+def solve(
+    fun: Any, pose: options.Pose, x0: PyTree, args: Any, progress: bool = False, **settings: Any
+) -> Result:
+    """`minimize`, for the objective that `pose` makes of the user's `fun`."""
     if sharding.is_explicit((x0, args, settings)):
-        call = lambda x0, args, settings: minimize(fun, x0, args, progress=progress, **settings)
+        call = lambda x0, args, settings: solve(fun, pose, x0, args, progress, **settings)
         return sharding.automatically(call, x0, args, settings, flat_size=Layout.of(x0).size)
-    objective, solver, curvature = options.prepare(fun, x0, args, **settings)
-    if callback is not None or progress:
+    objective, solver, x0, curvature = options.prepare(pose, x0, args, **settings)
+    if solver.callback is not None or progress:
         if not (is_traced((objective, solver, x0, curvature)) or is_staging()):
             return watched.solve(objective, solver, x0, curvature, progress)
         if progress:
@@ -102,9 +114,10 @@ def minimize(
                 "`progress` needs Python between iterations, so it cannot go under `jit`, `vmap` "
                 "or `grad`. Use `callback` there, or `minimize_batch` for a batch."
             )
-    return objective.jit(_minimize)(solver, x0, curvature)
+        objective = objective.owned_by(fun)
+    return objective.jit(run_to_the_end)(solver, x0, curvature)
 
 
-def _minimize(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> Result:
+def run_to_the_end(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> Result:
     task = Task.of(objective, solver, x0, curvature)
     return assemble(task.solver, implicit.solve(task))

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,9 @@ from jaxqn.curvature.limited import Compact, TwoLoop
 from jaxqn.curvature.one_vector import OneVector
 from jaxqn.loop.progress import Rule
 from jaxqn.loop.state import Solver
+from jaxqn.problem import intake, per_variable
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.objective import Jacobian, Objective
+from jaxqn.problem.objective import Objective
 from jaxqn.search.base import Search
 from jaxqn.solve import methods, warm_starts
 from jaxqn.solve.results import Result, State
@@ -33,22 +34,26 @@ _NO_LIMIT = np.iinfo(np.int32).max
 _ITERATIONS_A_VARIABLE, _ITERATIONS_RANGE = 200, (5_000, 15_000)
 
 
-def prepare(
-    fun: Callable[..., Any],
-    x0: PyTree,
-    args: Any,
-    *,
-    jac: Jacobian = None,
-    has_aux: bool = False,
-    **settings: Any,
-) -> tuple[Objective, Solver, Any]:
-    """The traced objective, followed by what `build` makes of the other options."""
+Pose = Callable[[Layout, Any], Objective]  # traces the objective, given its data
+
+
+class Call(NamedTuple):
+    """A call that has been checked."""
+
+    objective: Objective
+    solver: Solver
+    x0: PyTree
+    curvature: Any  # of a warm start
+
+
+def prepare(pose: Pose, x0: PyTree, args: Any, **settings: Any) -> Call:
+    x0 = intake.start(x0)
     layout = Layout.of(x0)
-    objective = Objective.of(fun, layout, args, jac, has_aux)
+    objective = pose(layout, args)
     solver, curvature = build(layout, objective.precision(layout), **settings)
     if isinstance(solver.space, riemannian.Riemannian):
         riemannian.check_start(solver.space, x0)
-    return objective, solver, curvature
+    return Call(objective, solver, x0, curvature)
 
 
 def build(
@@ -58,6 +63,7 @@ def build(
     method: methods.Method | str | None = None,
     lower: Any = None,
     upper: Any = None,
+    fixed: Any = None,
     manifold: PyTree = None,
     gtol: Any = None,
     maxiter: Any = None,
@@ -74,7 +80,7 @@ def build(
         check_count("lanes", lanes, least=1)
     earlier = warm_starts.earlier_state(warm_start, layout)
     chosen = methods.resolve(method, layout.size, on_manifold=manifold is not None)
-    space = _space(layout, chosen, lower, upper, manifold)
+    space = _space(layout, chosen, lower, upper, per_variable.fixed_mask(layout, fixed), manifold)
     curvature, search, safeguard = _parts(chosen, space, layout)
     if earlier is not None and method is None:
         if isinstance(earlier.solver.space, orthant.Orthant):
@@ -137,8 +143,8 @@ def _check_fit(curvature: Curvature, space: Space, warm: bool) -> None:
         raise ValueError("Newton cannot take `warm_start`: it computes its curvature afresh.")
     if isinstance(curvature, OneVector) and not space.flat:
         raise ValueError(
-            "OneVectorBFGS cannot take bounds or a manifold: it relies on every step being along "
-            "-H g. Use LBFGS."
+            "OneVectorBFGS cannot take bounds, `fixed` or a manifold: it relies on every step "
+            "being along -H g. Use LBFGS."
         )
     if isinstance(space, riemannian.Riemannian) and (
         not isinstance(curvature, Dense | TwoLoop) or isinstance(curvature.h0, FromHessian)
@@ -150,7 +156,7 @@ def _check_fit(curvature: Curvature, space: Space, warm: bool) -> None:
 
 
 def _space(
-    layout: Layout, method: methods.Method, lower: Any, upper: Any, manifold: PyTree
+    layout: Layout, method: methods.Method, lower: Any, upper: Any, fixed: Any, manifold: PyTree
 ) -> Space:
     if manifold is not None:
         if lower is not None or upper is not None or isinstance(method, methods.OWLQN):
@@ -158,13 +164,13 @@ def _space(
                 "`manifold` cannot be combined with `lower`, `upper` or an L1 penalty. Bound the "
                 "free parts by a change of variables instead."
             )
-        return riemannian.product(layout, manifold)
+        return riemannian.product(layout, manifold, fixed)
     if isinstance(method, methods.OWLQN):
         l1 = orthant.weights(layout, method.l1)
-        return orthant.Orthant(*box.bounds(layout, lower, upper), l1)
-    if lower is None and upper is None:
+        return orthant.Orthant(*box.bounds(layout, lower, upper), l1, fixed=fixed)
+    if lower is None and upper is None and fixed is None:
         return Space()
-    return box.Box(*box.bounds(layout, lower, upper))
+    return box.Box(*box.bounds(layout, lower, upper), fixed=fixed)
 
 
 def _tolerance(gtol: Any, layout: Layout) -> Any:

@@ -88,9 +88,15 @@ def _single(result: Any, fit: Any) -> tuple[str, Rows]:
 
 
 def _estimates(fit: Any, layout: Any) -> Rows:
-    values, errors = (np.asarray(layout.flatten(tree)) for tree in (fit.x, fit.standard_errors))
+    values, errors = (
+        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
+        for tree in (fit.x, fit.standard_errors)
+    )
+    fixed = fit.result.state.solver.space.fixed
 
     def error(k: int) -> str:
+        if fixed is not None and fixed[k]:
+            return " (fixed)"
         if np.isfinite(errors[k]):
             return f" ± {errors[k]:.2g}"
         if np.isinf(errors[k]):

@@ -14,6 +14,7 @@ from jaxqn.arrays.trees import PyTree, node, static
 from jaxqn.loop.history import History
 from jaxqn.loop.state import Run, Solver, iterate
 from jaxqn.problem.objective import Jacobian
+from jaxqn.problem.precision import keeping_digits
 from jaxqn.solve import report
 from jaxqn.status import Status
 
@@ -86,6 +87,9 @@ class InverseHessian(Copyable):
 
     def __matmul__(self, other: PyTree) -> PyTree:
         """Apply it to a pytree shaped like `x`, a flat vector, or the columns of a matrix."""
+        return keeping_digits(self, lambda: self._times(other))
+
+    def _times(self, other: PyTree) -> PyTree:
         layout, batch = self.state.solver.layout, self.state.nit.shape
         if layout.matches(other):
             return layout.unflatten(self._each(lambda H: H(layout.flatten(other))))
@@ -100,7 +104,8 @@ class InverseHessian(Copyable):
     def todense(self) -> Array:
         """The full matrix."""
         layout = self.state.solver.layout
-        return self._each(lambda H: jax.vmap(H)(jnp.eye(layout.size, dtype=layout.dtype)))
+        columns = lambda H: jax.vmap(H)(jnp.eye(layout.size, dtype=layout.dtype))
+        return keeping_digits(self, lambda: self._each(columns))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.todense(), dtype)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxqn.arrays.linalg import max_norm
-from jaxqn.arrays.trees import PyTree
-from jaxqn.loop.state import Run, Solver, finish
+from jaxqn.arrays.trees import PyTree, is_traced
+from jaxqn.loop.state import Run, Solver, finish, stop_if
 from jaxqn.loop.task import Task, advance
+from jaxqn.problem import precision
 from jaxqn.problem.objective import Objective
 from jaxqn.solve import options
 from jaxqn.solve.lost import Lost
@@ -28,15 +29,19 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -
     >>> print(jaxqn.result(state).x.round(3))
     2.0
     """
-    objective, solver, curvature = options.prepare(fun, x0, args, **settings)
+    jac, has_aux = settings.pop("jac", None), settings.pop("has_aux", False)
+    pose = lambda layout, args: Objective.of(fun, layout, args, jac, has_aux)
+    objective, solver, x0, curvature = options.prepare(pose, x0, args, **settings)
+    objective = objective if solver.callback is None else objective.owned_by(fun)
     solver, run = objective.jit(_init)(solver, x0, curvature)
-    return State(solver, run, settings.get("jac"), settings.get("has_aux", False))
+    return State(solver, run, jac, has_aux)
 
 
 def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
     """Make one accepted iteration, with the `fun` and `args` given to `init`.
 
-    A finished state comes back as it is, so a `lax.scan` may run for too long.
+    A finished state comes back as it is, so a `lax.scan` may run for too long. Each call traces
+    `fun`; in a long Python loop, wrap it in `jax.jit` to spare that.
 
     >>> fun = lambda x: jnp.cosh(x - 2)
     >>> advance = lambda state, _: (jaxqn.step(fun, state), state.fun)
@@ -46,10 +51,13 @@ def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
     """
     _check_state(state)
     if state.run.work is None:
-        return state
+        return _ended(state)
+    if not precision.is_available(state):
+        raise ValueError(f"`state` is of a run in float64. To go on, {precision.ENABLE_X64}.")
     if isinstance(state.jac, Lost):
         state = _with_autodiff(fun, state, args)
     objective = Objective.of(fun, state.solver.layout, args, state.jac, state.has_aux)
+    objective = objective if state.solver.callback is None else objective.owned_by(fun)
     return dataclasses.replace(state, run=objective.jit(_step)(state.solver, state.run))
 
 
@@ -61,7 +69,7 @@ def result(state: State) -> Result:
     Still running. Call `step` again.
     """
     _check_state(state)
-    return assemble(state.solver, finish(state.run))
+    return precision.keeping_digits(state, lambda: assemble(state.solver, finish(state.run)))
 
 
 def _check_state(state: Any) -> None:
@@ -69,6 +77,18 @@ def _check_state(state: Any) -> None:
         raise TypeError(f"`state` must come from `jaxqn.init`, but it is {state!r:.60}.")
     if np.ndim(state.nit):
         raise ValueError("`state` is a batch. Map over it with `jax.vmap`.")
+
+
+def _ended(state: State) -> State:
+    """The state within a result, which has dropped what a next step would need."""
+    if is_traced(state.status):
+        return dataclasses.replace(state, run=stop_if(True, state.run))
+    if not state.done:
+        raise ValueError(
+            "`state` comes from a result, which keeps too little to go on. Step the state that "
+            "`init` or `step` returned, or begin anew with `init(fun, state.x, warm_start=state)`."
+        )
+    return state
 
 
 def _with_autodiff(fun: Callable[..., Any], state: State, args: Any) -> State:

@@ -1,12 +1,14 @@
 """The seam between the loop and a space, with the behaviour of flat, unconstrained space."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import node
 from jaxqn.problem.objective import Point
 from jaxqn.status import Status
@@ -36,8 +38,14 @@ class Secant(NamedTuple):
 class Space:
     """All of R^n. Other spaces override what differs."""
 
+    fixed: Array | None = dataclasses.field(default=None, kw_only=True)  # which variables are held
+
     # Steps are along -H g and y is the plain change in g, which saves a product with H.
     flat: ClassVar[bool] = True
+
+    def anchored(self, x: Array) -> Self:
+        """The space in which the `fixed` variables stay where they are in `x`."""
+        return self
 
     def enter(self, x: Array) -> tuple[Array, Array]:
         """The start brought into the space, and RUNNING or the reason it cannot be."""
@@ -45,7 +53,12 @@ class Space:
 
     def adapt(self, point: Point) -> Point:
         """The value and gradient as this space defines them."""
-        return point
+        return (
+            point if self.fixed is None else point._replace(gradient=self.unfixed(point.gradient))
+        )
+
+    def unfixed(self, vector: Array) -> Array:
+        return vector if self.fixed is None else where(self.fixed, 0, vector)
 
     def penalty(self, x: Array) -> Array:
         """What `adapt` adds to the value."""

@@ -6,7 +6,8 @@ breakpoints are sorted. Held variables are left out of y, so that the curvature 
 of the free variables alone.
 """
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from jaxqn.arrays.ops import clip, where
 from jaxqn.arrays.trees import is_traced, node
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
+from jaxqn.problem.per_variable import spread
 from jaxqn.spaces.base import Ray, Secant, Space
 from jaxqn.status import Status, first_of
 
@@ -27,6 +29,13 @@ class Box(Space):
     upper: Array
 
     flat: ClassVar[bool] = False
+
+    def anchored(self, x: Array) -> Self:
+        if self.fixed is None:
+            return self
+        held = self.fixed & jnp.isfinite(x)  # else the fault is the start's, and not the bounds'
+        lower, upper = where(held, x, self.lower), where(held, x, self.upper)
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     def enter(self, x: Array) -> tuple[Array, Array]:
         valid = jnp.all(_is_valid(self.lower, self.upper))
@@ -84,7 +93,7 @@ class Box(Space):
         return (point.x <= lower) | (point.x >= upper)
 
     def tangential(self, x: Array, vector: Array) -> Array:
-        return where(self.active(x) == 0, vector, 0)
+        return where(self.active(x) == 0, self.unfixed(vector), 0)
 
     def locate(self, point: Point, offset: Array) -> Array:
         x = point.x + self.tangential(point.x, offset)
@@ -93,7 +102,8 @@ class Box(Space):
         return where(low, self.lower, where(point.x >= self.upper, self.upper, x))
 
     def active(self, x: Array) -> Array:
-        return where(x <= self.lower, -1, where(x >= self.upper, 1, 0)).astype(jnp.int8)
+        side = where(x <= self.lower, -1, where(x >= self.upper, 1, 0))
+        return self.unfixed(side).astype(jnp.int8)
 
 
 def _can_move(x: Array, direction: Array, lower: Array, upper: Array) -> Array:
@@ -106,7 +116,7 @@ def _is_valid(lower: Any, upper: Any) -> Any:
 
 def bounds(layout: Layout, lower: Any, upper: Any) -> tuple[Any, Any]:
     """The user's bounds as scalars or vectors, checked if their values are known."""
-    lower, upper = layout.spread(lower, "lower", -np.inf), layout.spread(upper, "upper", np.inf)
+    lower, upper = spread(layout, lower, "lower", -np.inf), spread(layout, upper, "upper", np.inf)
     if layout.is_complex:
         _refuse_complex(layout, lower, upper)
     known = [

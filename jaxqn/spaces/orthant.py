@@ -11,6 +11,7 @@ from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import is_traced, node
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
+from jaxqn.problem.per_variable import spread
 from jaxqn.spaces.box import Box
 from jaxqn.status import Status
 
@@ -24,7 +25,7 @@ class Orthant(Box):
         return x, where(jnp.all(_is_valid(self.l1)), status, jnp.int32(Status.INVALID_PENALTY))
 
     def adapt(self, point: Point) -> Point:
-        return point._replace(value=point.value + self.penalty(point.x))
+        return Box.adapt(self, point)._replace(value=point.value + self.penalty(point.x))
 
     def penalty(self, x: Array) -> Array:
         return dot(self.l1, jnp.abs(x))
@@ -51,7 +52,7 @@ def weights(layout: Layout, l1: Any) -> Any:
     """The user's `l1` as a scalar or vector, checked if its values are known."""
     if layout.is_complex:
         raise ValueError("`l1` needs real variables. Split complex ones into two real parts.")
-    l1 = layout.spread(l1, "l1", 0.0)
+    l1 = spread(layout, l1, "l1", 0.0)
     if not is_traced(l1) and not (valid := _is_valid(np.broadcast_to(l1, layout.size))).all():
         raise ValueError(
             f"`l1` must be finite and not negative, but is not for "

@@ -4,9 +4,10 @@ Gradients, directions and stored curvature are all kept in each manifold's frame
 is the dot product. So the formulas of flat space apply unchanged.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ from jaxqn.status import Status, first_of
 class Riemannian(Space):
     factors: tuple[Manifold, ...] = static()
     layout: Layout = static()
+    anchor: Array | None = None  # where the `fixed` variables stay
 
     flat: ClassVar[bool] = False
 
@@ -48,20 +50,26 @@ class Riemannian(Space):
         """A start this near is taken to be rounded, by its dtype or by printing four digits."""
         return max(1e-3, 4 * self.layout.eps)
 
+    def anchored(self, x: Array) -> Self:
+        return self if self.fixed is None else dataclasses.replace(self, anchor=x)
+
+    def _held(self, x: Array) -> Array:
+        return x if self.anchor is None else where(self.fixed, self.anchor, x)
+
     def enter(self, x: Array) -> tuple[Array, Array]:
         off = jnp.isfinite(x).all() & ~jnp.all(self.offsets(x) <= self.tolerance)
         projected = self._each(lambda m, x: m.project(x), x)
-        return where(off, x, projected), first_of((off, Status.OFF_MANIFOLD))
+        return where(off, x, self._held(projected)), first_of((off, Status.OFF_MANIFOLD))
 
     def adapt(self, point: Point) -> Point:
         gradient = self._each(lambda m, x, g: m.frame_gradient(x, g), point.x, point.gradient)
-        return point._replace(gradient=gradient)
+        return point._replace(gradient=self.unfixed(gradient))
 
     def gradient(self, point: Point) -> Array:
         return self._each(lambda m, x, w: m.from_frame(x, w), point.x, point.gradient)
 
     def tangential(self, x: Array, vector: Array) -> Array:
-        return self._each(lambda m, x, v: m.tangent(x, v), x, vector)
+        return self.unfixed(self._each(lambda m, x, v: m.tangent(x, v), x, vector))
 
     def confine(self, point: Point, direction: Array) -> Array:
         return self.tangential(point.x, direction)
@@ -78,7 +86,7 @@ class Riemannian(Space):
         return self._retract(point.x, self.tangential(point.x, offset))
 
     def _retract(self, x: Array, vector: Array) -> Array:
-        return self._each(lambda m, x, w: m.retract(x, m.from_frame(x, w)), x, vector)
+        return self._held(self._each(lambda m, x, w: m.retract(x, m.from_frame(x, w)), x, vector))
 
     def transport(self, x: Array, y: Array) -> Callable[[Array], Array] | None:
         def carry(m: Manifold, x: Array, y: Array, w: Array) -> Array:
@@ -104,7 +112,7 @@ class Riemannian(Space):
         return self._each(size, x)
 
 
-def product(layout: Layout, manifold: PyTree) -> Riemannian:
+def product(layout: Layout, manifold: PyTree, fixed: Any = None) -> Riemannian:
     """The space for one manifold, or for a pytree of them in which None means Euclidean."""
     try:
         given = layout.structure.flatten_up_to(manifold)
@@ -127,7 +135,18 @@ def product(layout: Layout, manifold: PyTree) -> Riemannian:
         if dtype.kind == "c" and not is_flat:
             raise ValueError(f"`manifold` {factor} has real points, but `{name}` is complex.")
         factors.append(Euclidean(size) if factor is None or is_flat else factor)
-    return Riemannian(tuple(factors), layout)
+    if fixed is not None:
+        _check_fixed(layout, factors, fixed)
+    return Riemannian(tuple(factors), layout, fixed=fixed)
+
+
+def _check_fixed(layout: Layout, factors: list[Manifold], fixed: Any) -> None:
+    for name, factor, part in zip(layout.names("x0"), factors, layout.split(fixed), strict=True):
+        if type(factor) is not Euclidean and (is_traced(part) or part.any() != part.all()):
+            raise ValueError(
+                f"`fixed` must hold all of `{name}` or none of it, since it lies on {factor}, and "
+                "must not be traced. Give its name."
+            )
 
 
 @jax.jit

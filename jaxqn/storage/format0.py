@@ -8,10 +8,13 @@ Where a class still lives at its address, it serves as its own stand-in. That is
 dataclass. A named tuple must get a new name when its number of fields changes.
 """
 
+import contextlib
 import importlib
 import sys
 import types
 from typing import Any
+
+import jax
 
 from jaxqn.fitting.least_squares import Fit
 from jaxqn.loop.callbacks import Iterate
@@ -21,7 +24,7 @@ from jaxqn.solve.gradient_check import GradientCheck
 from jaxqn.solve.line_search import LineSearchResult
 from jaxqn.solve.results import InverseHessian, Result
 from jaxqn.storage import methods, records, runs
-from jaxqn.storage.values import Record, seal, to_host
+from jaxqn.storage.values import Record, seal, to_device, to_host
 
 
 class _Object:
@@ -38,10 +41,24 @@ class _Tuple(tuple):
 class _Output:
     """Stands in for what users pickled."""
 
+    def __new__(cls) -> "_Output":
+        # Its arrays are JAX's, which are cut to 32 bits as they load unless 64 are enabled. They
+        # all load between this call and `__setstate__`.
+        stand_in = super().__new__(cls)
+        if not jax.enable_x64.value:
+            vars(stand_in)["x64"] = stack = contextlib.ExitStack()
+            stack.enter_context(jax.enable_x64(True))
+        return stand_in
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        real = _restore(type(self).__name__, fields)
-        vars(self).update(vars(real))
+        real = to_host(_restore(type(self).__name__, fields))
+        self.__del__()
+        vars(self).update(vars(to_device(real)))
         self.__class__ = type(real)
+
+    def __del__(self) -> None:  # so that a load which fails puts the setting back too
+        if stack := vars(self).pop("x64", None):
+            stack.close()
 
 
 _STAND_INS: dict[str, dict[type, str]] = {

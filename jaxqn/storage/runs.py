@@ -118,9 +118,11 @@ MANIFOLDS = {name: getattr(manifolds, name) for name in manifolds.__all__}
 
 def _write_space(space: Space) -> Record:
     if isinstance(space, Riemannian):
-        return {"manifolds": [write_manifold(factor) for factor in space.factors]}
+        factors = [write_manifold(factor) for factor in space.factors]
+        return {"manifolds": factors, "fixed": space.fixed, "anchor": space.anchor}
     if isinstance(space, Box):
-        return {"lower": space.lower, "upper": space.upper, "l1": getattr(space, "l1", None)}
+        l1 = getattr(space, "l1", None)
+        return {"lower": space.lower, "upper": space.upper, "l1": l1, "fixed": space.fixed}
     return {}
 
 
@@ -131,12 +133,15 @@ def write_manifold(manifold: Any) -> Record:
 
 
 def _read_space(record: Record, layout: Layout) -> Space:
+    fixed = record.get("fixed")
     if "manifolds" in record:
         factors = (methods.read_part(m, MANIFOLDS, Lost("manifold")) for m in record["manifolds"])
-        return Riemannian(tuple(factors), layout)
+        return Riemannian(tuple(factors), layout, record.get("anchor"), fixed=fixed)
     if "lower" in record:
-        bounds = record["lower"], record["upper"]
-        return Box(*bounds) if record["l1"] is None else Orthant(*bounds, record["l1"])
+        lower, upper, l1 = record["lower"], record["upper"], record["l1"]
+        return (
+            Box(lower, upper, fixed=fixed) if l1 is None else Orthant(lower, upper, l1, fixed=fixed)
+        )
     return Space()
 
 

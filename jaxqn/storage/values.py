@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxqn.arrays.trees import PyTree
+from jaxqn.problem import precision
 from jaxqn.solve.lost import Lost
 
 Record = dict[str, Any]
@@ -20,8 +21,9 @@ def to_host(tree: PyTree) -> PyTree:
 
 
 def to_device(tree: PyTree) -> PyTree:
-    """JAX arrays in place of NumPy's."""
-    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
+    """JAX arrays in place of NumPy's, but for those that JAX would cut to 32 bits."""
+    suits = lambda leaf: isinstance(leaf, np.ndarray) and precision.is_available(leaf)
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if suits(leaf) else leaf, tree)
 
 
 def seal(item: Any) -> bytes | None:

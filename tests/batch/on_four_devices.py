@@ -39,6 +39,9 @@ def batch(kind):
     for result in (solve(even, mesh=mesh), on_mesh(even)):
         assert_allclose(np.asarray(result.x), alone.x[:1000], atol=1e-12)
         assert result.x.sharding.shard_shape((1000, 3)) == (250, 3)
+    weights = jax.device_put(weights, NamedSharding(mesh, PartitionSpec()))  # shared, on the mesh
+    assert_allclose(np.asarray(solve(even, mesh=mesh).x), alone.x[:1000], atol=1e-12)
+    weights = np.asarray(weights)
     mapped = jax.vmap(lambda centre: jaxqn.minimize(fun, np.zeros(3), (centre, weights)).x)
     assert_allclose(np.asarray(mapped(even)), centres[:1000])
     assert not re.findall(COLLECTIVES, on_mesh.lower(even).compile().as_text())

@@ -35,6 +35,8 @@ def describe(item):
         return {"arguments": arguments(item)}
     if issubclass(item, enum.Enum):
         return {"numbers": {member.name: member.value for member in item}}
+    if issubclass(item, Warning):
+        return {}
     return {"arguments": arguments(item), "members": members(item)}
 
 

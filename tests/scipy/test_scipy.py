@@ -116,3 +116,32 @@ def test_jax_scipy_options():
         solve(method="bfgs", options={"maxcor": 2})
     with pytest.raises(ValueError, match="`method`"):
         solve(method="cg")
+
+
+@both_methods
+@pytest.mark.parametrize("jac", [None, "2-point", "3-point"])
+@pytest.mark.parametrize("wrap", [lambda v: v, float], ids=["float32", "hidden in a float"])
+def test_differences_suit_a_function_in_float32(method, jac, wrap):
+    fun = lambda x: wrap(np.float32(1 + np.sum((x - [2, 0.5]) ** 2)))
+    result = minimize(fun, START, method=method, jac=jac)
+    assert_allclose(result.x, [2, 0.5], atol=2e-3)
+    assert result.x.dtype == np.float64
+
+
+@both_methods
+def test_a_model_that_cannot_take_float64(method, float32):
+    kernel = jnp.ones((1, 1, 2))
+    loss = lambda x: jnp.sum((jax.lax.conv(x[None, None], kernel, (1,), "SAME") - 1) ** 2)
+    for fun, jac in ((loss, None), (loss, jax.grad(loss)), (jax.value_and_grad(loss), True)):
+        assert_allclose(minimize(fun, START, jac=jac, method=method).x, [0, 1], atol=1e-3)
+
+
+@both_methods
+def test_differences_take_over_where_autodiff_fails(method, float32):
+    with_a_tip = lambda x: jnp.sum((x - 2) ** 2) + jnp.linalg.norm(x) / 2**0.5
+    by_entry = lambda x: jnp.asarray(sum((entry - 1.75) ** 2 for entry in x.flat))
+    halve = lambda x: jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, c[1] / 2), (0, x))[1]
+    for fun in (with_a_tip, by_entry, lambda x: jnp.sum(halve(x - 1.75) ** 2)):
+        result = minimize(fun, [0, 0], method=method)
+        assert result.success
+        assert_allclose(result.x, 1.75, atol=1e-4)

@@ -210,3 +210,11 @@ def test_long_vectors_reach_full_precision():
     result = jaxqn.minimize(fun, np.zeros_like(centre))
     assert result.success
     assert_allclose(result.x, centre, atol=1e-12)
+
+
+def test_the_state_of_an_unfinished_result_never_steps_for_ever():
+    state = jaxqn.result(jaxqn.init(rosenbrock, VALLEY_START)).state
+    with pytest.raises(ValueError, match="warm_start"):
+        jaxqn.step(rosenbrock, state)
+    assert jax.jit(lambda state: jaxqn.step(rosenbrock, state))(state).status == Status.STOPPED
+    assert not jaxqn.init(rosenbrock, state.x, warm_start=state).done

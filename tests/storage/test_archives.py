@@ -79,3 +79,17 @@ def test_a_new_process_needs_no_import():
     data, _ = samples.read(samples.ARCHIVES / "8a4cbe2.zip", "result-lbfgs")
     shown = subprocess.run([sys.executable, "-c", script], input=data, capture_output=True)
     assert b"Result: success" in shown.stdout, shown.stderr
+
+
+@every_archive
+def test_float64_opens_whole_where_jax_has_only_float32(archive, float32):
+    for sample, kind in (("fit", jaxqn.Fit), ("state-lbfgs", jaxqn.State)):
+        opened(archive, sample, kind)
+        assert not jax.enable_x64.value
+
+
+def test_a_broken_pickle_leaves_jax_as_it_was(float32):
+    data, _ = samples.read(samples.ARCHIVES / "8a4cbe2.zip", "fit")
+    with pytest.raises(pickle.UnpicklingError):
+        pickle.loads(data[:-30] + b"\xff" * 30)
+    assert not jax.enable_x64.value

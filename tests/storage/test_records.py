@@ -146,3 +146,19 @@ def test_unusual_leaves():
     assert jax.tree.all(
         jax.tree.map(lambda a, b: a.dtype == b.dtype and (a == b).all(), stored, result)
     )
+
+
+def test_float64_keeps_its_digits_where_jax_has_only_float32():
+    y = 60000.1 + np.array([-1e-4, 0, 1e-4])
+    fit = jaxqn.curve_fit(lambda p, x: p + 0 * x, 6e4, np.arange(3.0), y)
+    state = jaxqn.init(rosenbrock, VALLEY_START)
+    expected = [samples.contents(fit), samples.contents(state), fit.confidence_intervals()]
+    saved, shown = pickle.dumps((fit, state)), repr(fit)
+    with jax.enable_x64(False):
+        fit, state = pickle.loads(saved)
+        found = [samples.contents(fit), samples.contents(state), fit.confidence_intervals()]
+        assert repr(fit) == shown
+        assert jaxqn.minimize(rosenbrock, state.x, warm_start=state).success
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            jaxqn.step(rosenbrock, state)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-14), found, expected)

@@ -1,0 +1,57 @@
+"""What a call costs once its program is compiled, and whether the cache's memory levels off."""
+
+import functools
+import gc
+import resource
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxqn
+from bench import earlier
+from bench.measure import in_turns, table
+from bench.workloads import PEAK_GRID, logits, peak, peaks, rosenbrock
+
+
+def _warm_calls() -> Iterator[tuple]:
+    spot, logit = (jax.tree.map(lambda a: a[0], work[1:3]) for work in (peaks(1), logits(1)))
+    problems = {
+        "Rosenbrock": (rosenbrock, jnp.zeros(2), ()),
+        "the same, jitted": (jax.jit(rosenbrock), jnp.zeros(2), ()),
+        "a peak": (peaks(1).fun, *spot),
+        "a logit": (logits(1).fun, *logit),
+    }
+
+    def row(name: str, call: functools.partial, trace: functools.partial) -> tuple:
+        calls = {k: functools.partial(call, version) for k, version in earlier.versions().items()}
+        before, now, traced = (
+            1e3 * timing.seconds for timing in in_turns({**calls, "trace": trace}, 300, 4).values()
+        )
+        return name, before, now, traced, (now - before) / traced
+
+    # A new lambda each time, since JAX would remember the trace of a function that it has seen.
+    trace = lambda fun, *inputs: jax.make_jaxpr(lambda *inputs: fun(*inputs))(*inputs) and None
+    for name, (fun, x0, args) in problems.items():
+        solve = lambda fun, x0, args, version: version.minimize(fun, x0, args).x
+        call = functools.partial(solve, fun, x0, args)
+        yield row(name, call, functools.partial(trace, fun, x0, *args))
+    fit = functools.partial(lambda v: v.curve_fit(peak, spot[0], PEAK_GRID, *spot[1]).x)
+    yield row("curve_fit of a peak", fit, functools.partial(trace, peak, spot[0], PEAK_GRID))
+
+
+def _memory() -> Iterator[tuple]:
+    for k in range(1, 1001):
+        start = np.ones(k)  # each length is another program
+        assert jaxqn.line_search(lambda x: jnp.sum(x**2), start, -start).success
+        if k % 200 == 0:
+            gc.collect()
+            megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+            yield k, len(jax.devices()[0].client.live_executables()), megabytes
+
+
+def run() -> None:
+    header = "problem", f"at {earlier.COMMIT}", "now", "one trace", "traces added"
+    table("A warm call, in ms", header, _warm_calls())
+    table("Different programs", ("programs", "executables alive", "peak memory, MB"), _memory())

@@ -1,0 +1,114 @@
+"""Traced programs, and the cache that lets equal ones share their compiled code."""
+
+import collections
+import functools
+import sys
+import threading
+import types
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, Self
+
+import jax
+
+from jaxqn.arrays.trees import PyTree, node, static
+from jaxqn.problem.jaxprs import Closed
+
+MAX_PROGRAMS = 96
+
+
+class Program:
+    """A traced function of its data and `x`, and whatever has been compiled around it."""
+
+    def __init__(self, closed: Closed, outputs: PyTree) -> None:
+        self.closed, self.outputs = closed, outputs
+        # Compiled code refers back to the program, through caches that the garbage collector
+        # cannot see into. So it is held only while the program is remembered.
+        self.compiled: dict[Hashable, Callable[..., Any]] | None = None
+
+
+@node
+class Traced:
+    """A program with its data: a function of `x` that is also a pytree."""
+
+    program: Program = static()
+    data: list[Any]  # the program's constants, and then its inputs before `x`
+
+    def __call__(self, x: Any) -> PyTree:
+        closed, count = self.program.closed, len(self.program.closed.consts)
+        flat = jax.core.eval_jaxpr(closed.jaxpr, self.data[:count], *self.data[count:], x)
+        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
+
+    def jit(
+        self, function: Callable[..., Any], *options: Hashable, donate: bool = False
+    ) -> Callable[..., Any]:
+        """`function(self, *options, ...)` compiled, in a cache that dies with the program.
+
+        With `donate`, the first of the remaining arguments gives up its memory to the outputs.
+        """
+        program, kind = self.program, type(self)
+        compiled = {} if (known := program.compiled) is None else known
+        if (function, options) not in compiled:
+
+            def call(data: list[Any], *operands: Any) -> Any:
+                return function(kind(program, data), *options, *operands)
+
+            call.__name__ = function.__name__
+            compiled.setdefault((function, options), jax.jit(call, donate_argnums=(1,) * donate))
+        return functools.partial(compiled[function, options], self.data)
+
+    def owned_by(self, owner: Any) -> Self:
+        """The same, but what is compiled for it lasts only as long as `owner`.
+
+        That is for code which holds something of the user's, such as a callback.
+        """
+        if (program := self.program).compiled is None:
+            return self
+        twin = lambda: Program(program.closed, program.outputs)
+        return type(self)(shared((program, id(_lasting(owner))), twin, owner), self.data)
+
+    def has_compiled(self, function: Callable[..., Any], *options: Hashable) -> bool:
+        return (function, options) in (self.program.compiled or ())
+
+
+# Each program with the weak references that end its stay, the least recently used first.
+_programs: collections.OrderedDict[Hashable, tuple[Program, list[Any]]] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+def shared(key: Hashable, make: Callable[[], Program], owner: Any = None) -> Program:
+    """The program with this key. With an `owner`, it is kept only while that lives."""
+    with _lock:
+        if (entry := _programs.get(key)) is not None:
+            _programs.move_to_end(key)
+            return entry[0]
+    program = make()  # outside the lock, since it runs the user's rules
+    with _lock:
+        entry = _programs.setdefault(key, (program, list(_watch(owner, key))))
+        if entry[0] is program:
+            program.compiled = {}
+        while len(_programs) > MAX_PROGRAMS:
+            _forget(next(iter(_programs)))
+        return entry[0]
+
+
+def _watch(owner: Any, key: Hashable) -> Iterable[Any]:
+    def forget(_: Any, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not exiting():
+            _forget(key)
+
+    try:
+        return [weakref.ref(_lasting(owner), forget)]
+    except TypeError:
+        return []
+
+
+def _lasting(function: Any) -> Any:
+    """A bound method is a new object at each mention, so its instance stands for it."""
+    return function.__self__ if isinstance(function, types.MethodType) else function
+
+
+def _forget(key: Hashable) -> None:
+    with _lock:
+        if entry := _programs.pop(key, None):
+            entry[0].compiled = None

@@ -1,0 +1,73 @@
+"""Every entry point, made to answer one question: what is `mean(*args)`?
+
+The answer is right only if the entry point sees the present function and all its data.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxqn
+
+
+def objective(mean):
+    return lambda x, *args: (x - mean(*args)) ** 2 / 2
+
+
+def minimize(mean, *args):
+    return jaxqn.minimize(objective(mean), 0.0, args).x
+
+
+def stepped(mean, *args):
+    fun = objective(mean)
+    state = jaxqn.init(fun, 0.0, args)
+    while not state.done:
+        state = jaxqn.step(fun, state, args)
+    return state.x
+
+
+def under_vmap(mean, *args):
+    return jax.vmap(lambda x0: jaxqn.minimize(objective(mean), x0, args).x)(jnp.zeros(1))[0]
+
+
+def batch(mean, *args):
+    return jaxqn.minimize_batch(objective(mean), np.zeros(1), args, (0, None)).x[0]
+
+
+def fit(mean, *args):
+    model = lambda p, x: p - mean(*x[1:])
+    return jaxqn.curve_fit(model, 1.0, (np.zeros(2), *args), [-0.1, 0.1]).x
+
+
+def error_bars(mean, *args):
+    return jaxqn.covariance(lambda x, *args: x**2 / mean(*args) / 2, 0.0, args)[0, 0]
+
+
+def gradient_check(mean, *args):
+    return -jaxqn.check_gradient(objective(mean), 0.0, args, jac=lambda x, *_: x).expected
+
+
+def line_search(mean, *args):
+    return jaxqn.line_search(objective(mean), 0.0, 1.0, args, search=jaxqn.Exact()).x
+
+
+def scipy(mean, *args):
+    return jaxqn.scipy.minimize(lambda x, *args: objective(mean)(jnp.sum(x), *args), 0, args).x[0]
+
+
+def jax_scipy(mean, *args):
+    return jaxqn.jax_scipy.minimize(objective(mean), jnp.zeros(()), args, method="BFGS").x
+
+
+def by_optax(mean, *args):
+    fun, x = lambda x, data: objective(mean)(x, *data), jnp.zeros(())
+    optimizer = jaxqn.optax.bfgs(linesearch=jaxqn.Exact())
+    # Only the sign of this gradient matters to an exact search.
+    given = {"value": jnp.asarray(1e4), "grad": x - 1, "value_fn": fun, "data": args}
+    return optimizer.update(x - 1, optimizer.init(x), x, **given)[0]
+
+
+ENTRY_POINTS = [
+    *(minimize, stepped, under_vmap, batch, fit, error_bars, gradient_check, line_search),
+    *(scipy, jax_scipy, by_optax),
+]
