@@ -10,9 +10,13 @@ from bench import reference
 
 # Nearly all of the suite's time is compiling. So the machine code is left unoptimised, unless
 # XLA_FLAGS is set: `XLA_FLAGS= make test` compiles as users do. Subprocesses inherit all this.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 os.environ.setdefault("XLA_FLAGS", QUICK + OLD_EMITTERS)
+MAX_EXECUTABLES = 2000  # each takes about 12 of the 65,530 memory mappings that Linux allows
 jax.config.update("jax_enable_x64", True)
 plt.switch_backend("agg")
 
@@ -68,7 +72,7 @@ def pytest_collection_finish():
 def _release_compiled_code():
     """Tests share compiled code, until there is so much that memory mappings could run out."""
     yield
-    if len(jax.devices()[0].client.live_executables()) > 600:
+    if len(jax.devices()[0].client.live_executables()) > MAX_EXECUTABLES:
         jax.clear_caches()
 
 

@@ -18,12 +18,12 @@ from jaxqn.problem import intake, late_losses
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.programs import Traced
-from jaxqn.problem.tracing import Source, as_it_is, first_that_works, trace
+from jaxqn.problem.readings import Reading, by_rows, first_that_works
+from jaxqn.problem.tracing import Source, as_it_is, trace
 from jaxqn.solve import options as solve_options
 from jaxqn.solve.minimize import run_to_the_end
 from jaxqn.solve.options import Call
 from jaxqn.solve.results import Result
-from jaxqn.spaces import riemannian
 from jaxqn.transforms import sharding
 
 
@@ -76,7 +76,9 @@ def minimize_batch(
         with contextlib.nullcontext() if mesh is None else devices.as_on_one_device(mesh):
             return split, *_prepare(fun, split)
 
-    split, objective, setup, x0 = first_that_works(prepare, intake.by_rows(args), "fun")
+    split, objective, setup, x0 = first_that_works(prepare, by_rows(args), "fun")
+    if not axes.is_mapped(x0):
+        solve_options.check_start(setup.program.outputs[0], x0)
     size = len(split.rows[0])
     staged = trees.is_traced((objective, setup, x0, split.rows)) or trees.is_staging()
     several_hosts = mesh is not None and mesh.is_multi_process
@@ -127,9 +129,7 @@ def _prepare(fun: Callable[..., Any], split: axes.Split) -> tuple[Objective, Tra
     own = {name: value for name, value in options.items() if axes.is_mapped(value)}
     eps, source = objective.precision(layout), Source("options", fun)
     build = lambda _, own: solve_options.build(layout, eps, **options | own)
-    setup = trace(build, layout, intake.Reading((own,), traced=False), as_it_is, source)
-    if not axes.is_mapped(x0) and options.get("manifold") is not None:
-        riemannian.check_start(riemannian.product(layout, options["manifold"]), x0)
+    setup = trace(build, layout, Reading((own,), traced=False), as_it_is, source)
     if options.get("callback") is not None:
         objective = objective.owned_by(fun)
     return objective, setup, x0

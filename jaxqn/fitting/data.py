@@ -108,27 +108,16 @@ def without_unread_columns(model: Callable, p0: PyTree, xdata: PyTree) -> PyTree
             read.add(label)
             return super().__getitem__(label)
 
-        # These would give columns unseen. Without them the model fails here, and keeps them all.
-        values = items = get = keys = __iter__ = None  # type: ignore[assignment]
-
     def probe(p: PyTree, x: PyTree) -> Any:
         is_table = lambda node: isinstance(node, intake.Columns)
-        return model(
-            p, jax.tree.map(lambda v: Watched(v) if is_table(v) else v, x, is_leaf=is_table)
-        )
+        watched = lambda node: Watched(node._arrays) if is_table(node) else node
+        return model(p, jax.tree.map(watched, x, is_leaf=is_table))
 
     try:
         jax.eval_shape(probe, p0, jax.tree.map(_as_index, _arrays(xdata, by_column=True)))
     except Exception:  # it reads them in some other way
         return xdata
-
-    def cut(leaf: Any) -> Any:
-        if not intake.is_table(leaf):
-            return leaf
-        return intake.Columns(
-            {k: v for k, v in intake.columns(leaf, gaps=True).items() if k in read}
-        )
-
+    cut = lambda leaf: intake.columns(leaf, gaps=True, only=read) if intake.is_table(leaf) else leaf
     return jax.tree.map(cut, xdata)
 
 

@@ -32,7 +32,8 @@ from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.precision import keeping_digits
 from jaxqn.problem.programs import Traced
-from jaxqn.problem.tracing import Source, first_that_works, trace
+from jaxqn.problem.readings import Reading, first_that_works
+from jaxqn.problem.tracing import Source, trace
 from jaxqn.solve import report, warm_starts
 from jaxqn.solve.minimize import solve
 from jaxqn.solve.results import Copyable, Result
@@ -164,7 +165,7 @@ def _pose(model: Callable, layout: Layout, inputs: tuple) -> Objective:
             x = filled(x, present)
         if abscissa.whole:
             function = without_overflow(function)
-        reading = intake.Reading((data._replace(x=x), present), traced=True)
+        reading = Reading((data._replace(x=x), present), traced=True)
         residuals = functools.partial(_residuals, function)
         return trace(residuals, layout, reading, _squares, Source("model", model))
 

@@ -13,7 +13,7 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.checks import check_count
 from jaxqn.curvature.limited import Ring, TwoLoop
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.tracing import with_args
+from jaxqn.problem.readings import with_args
 
 # The running means forget at this rate a step.
 _FORGETTING = 0.1

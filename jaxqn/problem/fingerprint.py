@@ -58,6 +58,13 @@ def of(program: Closed, lifted: Container[lifting.Place]) -> Fingerprint:
     return Fingerprint((key, reader.follow_rules(())), reader.doubtful, reader.holds_data)
 
 
+def with_data(program: Closed) -> Hashable:
+    """The key of a program that is compiled together with its data."""
+    reader = _Reader()
+    key = reader.value(program), reader.follow_rules(())
+    return object() if reader.doubtful else _Hashed(key)
+
+
 class _Hashed(tuple):
     """A long key, whose hash is computed once."""
 

@@ -2,8 +2,8 @@
 
 import datetime
 import numbers
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Container, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +33,8 @@ def as_array(value: Any, name: str, gaps: bool = False) -> Any:
                 "`.compressed()`, or pass `.filled(0)` with the mask as an array of its own."
             )
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-    if (array := _numbers(value)) is None:
-        raise TypeError(_refusal(value, name))
+    if (array := numbers_in(value)) is None:
+        raise TypeError(refusal(value, name))
     return array
 
 
@@ -49,7 +49,7 @@ def start(x0: PyTree, name: str = "x0") -> PyTree:
     def floats(leaf: Any, label: str) -> Any:
         if type(leaf) is int:
             return float(leaf)
-        if isinstance(leaf, jax.Array) or not (isinstance(leaf, float) or _is_array_like(leaf)):
+        if isinstance(leaf, jax.Array) or not (isinstance(leaf, float) or is_array_like(leaf)):
             return leaf
         leaf = leaf if isinstance(leaf, float) else as_floats(as_array(leaf, label))
         return precision.narrowed(leaf, label)
@@ -57,116 +57,44 @@ def start(x0: PyTree, name: str = "x0") -> PyTree:
     return map_named(floats, x0, name)
 
 
-class Reading(NamedTuple):
-    """One way to show its arguments to a function."""
-
-    inputs: PyTree
-    traced: bool  # its arrays and floats are traced. If not, the function sees their values
-
-    def traces(self, leaf: Any) -> bool:
-        return is_data(leaf) if self.traced else isinstance(leaf, jax.ShapeDtypeStruct)
-
-
-def readings(args: tuple, name: str = "args") -> Iterator[Reading]:
-    """The ways to read a function's data, to be tried in turn. The first also checks the data.
-
-    They are: as JAX arrays; with lists as arrays too and tables by column; in NumPy; as it came.
-    """
-    is_list = lambda value: value is not args and is_number_list(value)
-    yield Reading(map_named(_as_given, args, name, is_list), True)
-    leaves = jax.tree.leaves(args, is_leaf=is_list)
-    if any(is_number_list(leaf) or is_table(leaf) or _holds_objects(leaf) for leaf in leaves):
-        yield Reading(map_named(_as_arrays, args, name, is_list), True)
-    if any(_is_array_like(leaf) and not is_data(leaf) for leaf in leaves):
-        yield Reading(jax.tree.map(_in_numpy, args), False)
-    if any(_is_array_like(leaf) or is_data(leaf) for leaf in jax.tree.leaves(args)):
-        yield Reading(args, False)
-
-
-def by_rows(args: Any) -> Iterator[tuple]:
-    """For a batch, whose rows are converted later: as given, then with lists and tables opened."""
-    yield (args := as_args(args))
-    is_list = lambda value: value is not args and is_number_list(value)
-    if any(is_list(leaf) or is_table(leaf) for leaf in jax.tree.leaves(args, is_leaf=is_list)):
-        opened = lambda v: columns(v) if is_table(v) else _numbers(v) if is_list(v) else v
-        yield jax.tree.map(opened, args, is_leaf=is_list)
-
-
-def hint(args: tuple) -> str | None:
-    """What to say of an argument that could not be converted, should the function fail."""
-    for path, leaf in jax.tree.leaves_with_path(args):
-        name = "args" + jax.tree_util.keystr(path)
-        foreign = _is_array_like(leaf) and not is_table(leaf) and _numbers(leaf) is None
-        if foreign or isinstance(leaf, _DATE_TYPES):
-            return _refusal(leaf, name)
-        if type(leaf) is int and abs(leaf) > jnp.iinfo(jnp.result_type(int)).max:
-            cure = f"Pass a float, or {precision.ENABLE_X64}."
-            return f"`{name}` is too large for JAX's integers. {cure}"
-    return None
-
-
-def _as_given(leaf: Any, name: str) -> Any:
-    if is_number_list(leaf):  # it stays a pytree of its numbers
-        precision.warn_of_loss(_numbers(leaf), name)
-        return leaf
-    if isinstance(leaf, float):
-        precision.warn_of_loss(leaf, name)
-    if not _is_array_like(leaf):
-        return leaf
-    if is_table(leaf):
-        array = _numbers(leaf)
-        for label, column in _items(leaf):
-            precision.warn_of_loss(_numbers(column), f"{name}[{label!r}]", whole_too=True)
-        return leaf if array is None else precision.converted(array, name)
-    if isinstance(leaf, np.bool_) or _holds_objects(leaf) or _numbers(leaf) is None:
-        return leaf
-    return precision.narrowed(as_array(leaf, name), name)
-
-
-def _as_arrays(leaf: Any, name: str) -> Any:
-    if is_table(leaf):
-        return jax.tree.map(lambda a: precision.converted(_unwrappable(a), name), columns(leaf))
-    if (is_number_list(leaf) or _is_array_like(leaf)) and _numbers(leaf) is not None:
-        return precision.converted(as_array(leaf, name), name)
-    return leaf
-
-
-def _in_numpy(leaf: Any) -> Any:
-    if is_table(leaf):
-        return columns(leaf)
-    array = _numbers(leaf) if _is_array_like(leaf) else None
-    return leaf if array is None else array
-
-
-def _unwrappable(array: np.ndarray) -> np.ndarray:
-    """Floats for whole numbers that would wrap, since a table may have unused columns."""
-    dtype = precision.jax_dtype(array.dtype)
-    return as_floats(array) if dtype.kind in "iu" and not precision.fits(array, dtype) else array
-
-
 @jax.tree_util.register_pytree_with_keys_class
-class Columns(dict):
+class Columns:
     """The columns of a table that hold numbers, by key or as attributes."""
 
-    def __missing__(self, label: Any) -> Any:
-        raise KeyError(f"{label!r} is not among the columns of numbers, {list(self)}. {_DATES}")
+    def __init__(self, arrays: dict[Any, Any]) -> None:
+        self._arrays = arrays
+
+    def __getitem__(self, label: Any) -> Any:
+        if label not in self._arrays:
+            known = list(self._arrays)
+            raise KeyError(f"{label!r} is not among the columns of numbers, {known}. {_DATES}")
+        return self._arrays[label]
 
     def __getattr__(self, label: str) -> Any:
-        if label not in self:
-            raise AttributeError(f"{label!r} is not among the columns of numbers, {list(self)}.")
+        if label.startswith("_") or label not in self._arrays:
+            raise AttributeError(f"{label!r} is not a column of numbers.")
         return self[label]
 
+    def __len__(self) -> int:
+        """The number of rows, as for a data frame."""
+        return len(self[next(iter(self._arrays))])
+
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
-        return [(jax.tree_util.DictKey(k), v) for k, v in self.items()], tuple(self)
+        return [(jax.tree_util.DictKey(k), v) for k, v in self._arrays.items()], tuple(self._arrays)
 
     @classmethod
     def tree_unflatten(cls, labels: tuple, arrays: Any) -> "Columns":
-        return cls(zip(labels, arrays, strict=True))
+        return cls(dict(zip(labels, arrays, strict=True)))
 
 
-def columns(table: Any, gaps: bool = False) -> Columns:
-    numeric = {label: column for label, column in _items(table) if _numbers(column) is not None}
-    return Columns({label: as_array(c, f"column {label}", gaps) for label, c in numeric.items()})
+def columns(table: Any, gaps: bool = False, only: Container | None = None) -> Columns:
+    return Columns(
+        {
+            label: as_array(column, str(label), gaps)
+            for label, column in named_columns(table)
+            if (only is None or label in only) and numbers_in(column) is not None
+        }
+    )
 
 
 def map_named(
@@ -202,25 +130,21 @@ def is_table(value: Any) -> bool:
     """A data frame, or a NumPy array with named fields."""
     if isinstance(value, np.ndarray):
         return value.dtype.names is not None
-    return _is_array_like(value) and hasattr(type(value), "columns") and hasattr(value, "items")
+    return is_array_like(value) and hasattr(type(value), "columns") and hasattr(value, "items")
 
 
-def _items(table: Any) -> Iterable[tuple[Any, Any]]:
+def named_columns(table: Any) -> Iterable[tuple[Any, Any]]:
     if isinstance(table, np.ndarray):
         return [(label, table[label]) for label in table.dtype.names or ()]
     return table.items()
 
 
-def _is_array_like(value: Any) -> bool:
+def is_array_like(value: Any) -> bool:
     """An array of NumPy or of any library but JAX."""
     return hasattr(type(value), "__array__") and not isinstance(value, jax.Array)
 
 
-def _holds_objects(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
-
-
-def _numbers(value: Any) -> np.ndarray | None:
+def numbers_in(value: Any) -> np.ndarray | None:
     """As a NumPy array of numbers, with NaN for what is missing, or None if it is no such thing."""
     try:
         array = np.asarray(value)
@@ -236,22 +160,22 @@ def _numbers(value: Any) -> np.ndarray | None:
     return array if is_data(array) else None
 
 
-_DATE_TYPES = np.datetime64, np.timedelta64, datetime.date, datetime.timedelta
+DATE_TYPES = np.datetime64, np.timedelta64, datetime.date, datetime.timedelta
 _DATES = (
     "Turn dates into the time since the first, as in `(t - t.min()) / np.timedelta64(1, 's')`, "
     "and durations into `t / np.timedelta64(1, 's')`."
 )
 
 
-def _refusal(value: Any, name: str) -> str:
+def refusal(value: Any, name: str) -> str:
     if is_table(value):
-        others = [label for label, column in _items(value) if _numbers(column) is None]
+        others = [label for label, column in named_columns(value) if numbers_in(column) is None]
         return f"`{name}` has columns that are not numbers: {others}. Leave them out. {_DATES}"
     try:
         first = np.asarray(value).flat[0]
     except (TypeError, ValueError, IndexError):
         first = None
-    if isinstance(first, _DATE_TYPES):
+    if isinstance(first, DATE_TYPES):
         return f"`{name}` holds dates or durations, and JAX needs numbers. {_DATES}"
     if isinstance(first, str):
         return f"`{name}` holds text. Convert it with `.astype(float)`, or labels to codes."

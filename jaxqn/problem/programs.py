@@ -1,6 +1,5 @@
 """Traced programs, and the cache that lets equal ones share their compiled code."""
 
-import collections
 import functools
 import sys
 import threading
@@ -72,15 +71,16 @@ class Traced:
 
 
 # Each program with the weak references that end its stay, the least recently used first.
-_programs: collections.OrderedDict[Hashable, tuple[Program, list[Any]]] = collections.OrderedDict()
+_programs: dict[Hashable, tuple[Program, list[Any]]] = {}
 _lock = threading.RLock()
 
 
 def shared(key: Hashable, make: Callable[[], Program], owner: Any = None) -> Program:
     """The program with this key. With an `owner`, it is kept only while that lives."""
     with _lock:
-        if (entry := _programs.get(key)) is not None:
-            _programs.move_to_end(key)
+        # Not `move_to_end`: an owner can be collected, and its entry go, at any moment.
+        if (entry := _programs.pop(key, None)) is not None:
+            _programs[key] = entry
             return entry[0]
     program = make()  # outside the lock, since it runs the user's rules
     with _lock:

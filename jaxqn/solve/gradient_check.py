@@ -12,7 +12,7 @@ from jaxqn.checks import check_choice
 from jaxqn.problem import differences, intake
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import user_function, with_given_gradient
-from jaxqn.problem.tracing import with_args
+from jaxqn.problem.readings import with_args
 
 
 @dataclasses.dataclass(frozen=True)

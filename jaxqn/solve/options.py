@@ -1,5 +1,6 @@
 """Check the options of a call and turn them into a solver, before anything compiles."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -51,9 +52,13 @@ def prepare(pose: Pose, x0: PyTree, args: Any, **settings: Any) -> Call:
     layout = Layout.of(x0)
     objective = pose(layout, args)
     solver, curvature = build(layout, objective.precision(layout), **settings)
-    if isinstance(solver.space, riemannian.Riemannian):
-        riemannian.check_start(solver.space, x0)
+    check_start(solver, x0)
     return Call(objective, solver, x0, curvature)
+
+
+def check_start(solver: Solver, x0: PyTree) -> None:
+    if isinstance(solver.space, riemannian.Riemannian):
+        riemannian.check_start(dataclasses.replace(solver.space, fixed=None), x0)
 
 
 def build(

@@ -6,7 +6,7 @@ is the dot product. So the formulas of flat space apply unchanged.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -18,6 +18,7 @@ from jaxqn.arrays.linalg import dot, max_norm
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, is_traced, node, static
 from jaxqn.manifolds import Euclidean, Manifold
+from jaxqn.problem import fingerprint
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Ray, Secant, Space
@@ -29,6 +30,7 @@ class Riemannian(Space):
     factors: tuple[Manifold, ...] = static()
     layout: Layout = static()
     anchor: Array | None = None  # where the `fixed` variables stay
+    programs: tuple = static(default=())  # what the user's own manifolds did when they were given
 
     flat: ClassVar[bool] = False
 
@@ -137,7 +139,21 @@ def product(layout: Layout, manifold: PyTree, fixed: Any = None) -> Riemannian:
         factors.append(Euclidean(size) if factor is None or is_flat else factor)
     if fixed is not None:
         _check_fixed(layout, factors, fixed)
-    return Riemannian(tuple(factors), layout, fixed=fixed)
+    own = [factor for factor in factors if type(factor).__module__ != Manifold.__module__]
+    programs = tuple(_fingerprint(factor, layout.dtype) for factor in own)
+    return Riemannian(tuple(factors), layout, programs=programs, fixed=fixed)
+
+
+def _fingerprint(manifold: Manifold, dtype: Any) -> Hashable:
+    """Like an objective, a manifold may read something that has changed since the last call."""
+
+    def uses(x: Array, v: Array) -> list[Array]:
+        m = manifold
+        pairs = m.tangent, m.retract, m.to_frame, m.from_frame, m.frame_gradient
+        return [m.project(x), m.offset(x), m.transport(x, v, v), *(use(x, v) for use in pairs)]
+
+    point = jax.ShapeDtypeStruct(tuple(manifold.shape), dtype)
+    return fingerprint.with_data(jax.make_jaxpr(uses)(point, point))
 
 
 def _check_fixed(layout: Layout, factors: list[Manifold], fixed: Any) -> None:

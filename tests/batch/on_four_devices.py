@@ -1,4 +1,4 @@
-"""Checks that need several devices. `test_devices.py` runs each in a process of its own."""
+"""Checks that need several devices. `test_devices.py` runs them in a process of their own."""
 
 import re
 import sys
@@ -76,4 +76,5 @@ def inside_shard_map(kind):
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    globals()[sys.argv[1]](getattr(AxisType, sys.argv[2]))
+    for check in (batch, large, inside_shard_map):
+        check(getattr(AxisType, sys.argv[1]))

@@ -23,10 +23,9 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
 
 
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
-@pytest.mark.parametrize("check", ["batch", "large", "inside_shard_map"])
-def test_on_four_devices(check, axes):
+def test_on_four_devices(axes):
     script = Path(__file__).with_name("on_four_devices.py")
-    subprocess.run([sys.executable, script, check, axes], check=True, env=ENVIRONMENT, timeout=300)
+    subprocess.run([sys.executable, script, axes], check=True, env=ENVIRONMENT, timeout=300)
 
 
 # A network of its own, with nothing in it but the loopback interface.

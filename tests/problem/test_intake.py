@@ -38,7 +38,7 @@ CLEAN = {
     "column": (pd.Series(VALUES, list("abcd"), float), mean),
     "nullable": (pd.Series(VALUES, dtype="Int64"), mean),
     "frame": (pd.DataFrame({"a": [1.0, 2], "b": [3, 6]}), mean),
-    "frame by name": (FRAME, lambda frame: mean(frame["y"] * jnp.ones(())) + 0 * frame.y[0]),
+    "frame by name": (FRAME, lambda frame: jnp.sum(frame["y"]) / len(frame) + 0 * frame.y[0]),
 }
 REFUSED = {
     "masked": (np.ma.masked_equal([*VALUES, -999.0], -999), "masked|missing"),

@@ -210,3 +210,19 @@ def test_rules_that_call_new_rules_without_end():
 
     assert_allclose(jaxqn.minimize(decayed, 1.0, maxiter=0).jac, -np.exp(-1), rtol=1e-5)
     assert jaxqn.minimize(power(9), 1.0, maxiter=0).jac == 9
+
+
+def test_a_manifold_of_the_users_own_may_change_too():
+    class Line(jaxqn.manifolds.Manifold):
+        shape, total = (2,), 0.0
+
+        def project(self, x):
+            return x - x.mean() + self.total / 2
+
+        def tangent(self, x, v):
+            return v - v.mean()
+
+    line = Line()
+    for line.total in (2.0, 6.0):
+        result = jaxqn.minimize(lambda x: x @ x, np.array([line.total, 0]), manifold=line)
+        assert_allclose(result.x, line.total / 2)
