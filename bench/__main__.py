@@ -20,6 +20,7 @@ BENCHMARKS = (
     "fits",
     "nist",
     "cutest",
+    "verdicts",
     "family",
     "preconditioning",
     "pinn",

@@ -1,0 +1,112 @@
+"""Is `success` true? Each solver at its defaults, from poor and symmetric starts, in random units.
+
+JAXQN_SEED draws other problems, so that a rule can be tuned on some and reported on others.
+"""
+
+import collections
+import functools
+import os
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.optimize
+
+from bench import earlier
+from bench.examiner import Examiner
+from bench.families import FAMILIES, Family
+from bench.measure import table
+
+RUNS = 240  # for each family and precision. A quarter of the starts are symmetric
+SEED = int(os.environ.get("JAXQN_SEED", "0"))
+COLUMNS = ("runs", "successes", "false successes", "of them gross", "false failures")
+
+
+class Problems(NamedTuple):
+    start: Any
+    data: Any
+    units: Any  # of the variables, over six decades
+    factor: Any  # on the value, over twelve
+
+
+def draw(family: Family, rng: np.random.Generator, dtype: str) -> Problems:
+    starts = np.array([(family.poor if k % 4 else family.symmetric)(rng) for k in range(RUNS)])
+    # Powers of two, so that a symmetric start stays exactly so.
+    units, factors = 2.0 ** rng.integers(-10, 11, starts.shape), 10 ** rng.uniform(-6, 6, RUNS)
+    data = [family.data(rng) for _ in range(RUNS)]
+    return Problems(*(np.asarray(part, dtype) for part in (starts / units, data, units, factors)))
+
+
+# Each solver gives the end points, its verdicts, and the variables that it marks as flat.
+
+
+def _jaxqn(version: ModuleType, fun: Callable, problems: Problems) -> tuple:
+    def one(start: jax.Array, *args: jax.Array) -> tuple:
+        result = version.minimize(fun, start, args)
+        return result.x, result.success, getattr(result, "flat", False)
+
+    return jax.jit(lambda rows: jax.lax.map(lambda row: one(*row), rows))(problems)
+
+
+def _optimistix(fun: Callable, problems: Problems) -> tuple:
+    import optimistix as optx
+
+    tolerance = float(np.finfo(problems.start.dtype).eps) ** 0.5  # it has no default
+
+    def one(row: Problems) -> tuple:
+        solver, value = optx.BFGS(tolerance, tolerance), lambda x, args: fun(x, *args)
+        found = optx.minimise(value, solver, row.start, row[1:], max_steps=5000, throw=False)
+        return found.value, found.result == optx.RESULTS.successful, False
+
+    return jax.jit(lambda rows: jax.lax.map(one, rows))(problems)
+
+
+def _scipy(fun: Callable, problems: Problems) -> tuple:
+    both = jax.jit(jax.value_and_grad(fun))
+
+    def one(start: np.ndarray, *args: np.ndarray) -> tuple:
+        call = lambda x: [np.asarray(part, float) for part in both(x.astype(start.dtype), *args)]
+        found = scipy.optimize.minimize(call, start.astype(float), jac=True, method="BFGS")
+        return found.x, found.success, False
+
+    with np.errstate(all="ignore"):
+        return tuple(map(np.array, zip(*map(one, *problems), strict=True)))
+
+
+def _count(examiner: Examiner, problems: Problems, x: Any, success: Any, marks: Any) -> np.ndarray:
+    x, success = np.asarray(x, float) * problems.units, np.asarray(success)
+    marks = np.broadcast_to(np.reshape(marks, (len(x), -1)), x.shape)
+    found = examiner.examine(x, problems.data, problems.start.dtype, marks)
+    unmarked = (found.idle & ~marks).any(1)
+    false_success = success & (found.improvable | unmarked)
+    missed = ~success & ~found.improvable & ~unmarked
+    false_failure = missed | (success & (found.matters & marks).any(1))
+    gross = success & (found.grossly | unmarked)
+    return np.array([len(x), *map(np.sum, (success, false_success, gross, false_failure))])
+
+
+def run() -> None:
+    solvers = {
+        **{f"jaxqn {k}": functools.partial(_jaxqn, v) for k, v in earlier.versions().items()},
+        "SciPy BFGS": _scipy,
+        "optimistix BFGS": _optimistix,
+    }
+    totals, ours = collections.defaultdict(int), []
+    for k, (name, family) in enumerate(FAMILIES.items()):
+        examiner = Examiner(family.fun)
+
+        def fun(z: Any, data: Any, units: Any, factor: Any, family: Family = family) -> Any:
+            return factor * family.fun(z * units, data)
+
+        for dtype in ("float32", "float64"):
+            problems = draw(family, np.random.default_rng([SEED, k]), dtype)
+            for label, solve in solvers.items():
+                with jax.enable_x64(dtype == "float64"):
+                    outcome = solve(fun, problems)
+                counts = _count(examiner, problems, *outcome)
+                totals[label] += counts
+                ours += [(name, dtype, *counts)] * (label == "jaxqn now")
+    table("Verdicts", ("solver", *COLUMNS), ((label, *row) for label, row in totals.items()))
+    table("jaxqn's by family", ("family", "precision", *COLUMNS), ours)
