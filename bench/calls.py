@@ -12,16 +12,20 @@ import numpy as np
 import jaxqn
 from bench import earlier
 from bench.measure import in_turns, table
-from bench.workloads import PEAK_GRID, logits, peak, peaks, rosenbrock
+from bench.workloads import PEAK_GRID, Workload, logits, peak, peaks, rosenbrock
 
 
-def _warm_calls() -> Iterator[tuple]:
-    spot, logit = (jax.tree.map(lambda a: a[0], work[1:3]) for work in (peaks(1), logits(1)))
+def _warm_calls(peak_fit: Workload, regression: Workload) -> Iterator[tuple]:
+    spot, logit = (
+        jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[0]), work[1:3])
+        for work in (peak_fit, regression)
+    )
     problems = {
         "Rosenbrock": (rosenbrock, jnp.zeros(2), ()),
         "the same, jitted": (jax.jit(rosenbrock), jnp.zeros(2), ()),
-        "a peak": (peaks(1).fun, *spot),
-        "a logit": (logits(1).fun, *logit),
+        "a peak": (peak_fit.fun, *spot),
+        "the same, from NumPy": (peak_fit.fun, *jax.tree.map(lambda a: np.array(a, float), spot)),
+        "a logit": (regression.fun, *logit),
     }
 
     def row(name: str, call: functools.partial, trace: functools.partial) -> tuple:
@@ -53,5 +57,7 @@ def _memory() -> Iterator[tuple]:
 
 def run() -> None:
     header = "problem", f"at {earlier.COMMIT}", "now", "one trace", "traces added"
-    table("A warm call, in ms", header, _warm_calls())
+    problems = peaks(1), logits(1)
+    with jax.enable_x64(False):  # so that NumPy's float64 has to be checked
+        table("A warm call, in ms", header, _warm_calls(*problems))
     table("Different programs", ("programs", "executables alive", "peak memory, MB"), _memory())

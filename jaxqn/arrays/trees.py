@@ -51,6 +51,8 @@ def separate(tree: T, chosen: Iterable[bool]) -> tuple[list[Any], Callable[[Iter
 
 def is_traced(tree: PyTree) -> bool:
     """Whether some leaf's value is unknown until the program runs."""
+    if isinstance(tree, int | float | np.ndarray):  # asked many times in each call
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

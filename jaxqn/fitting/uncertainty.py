@@ -23,6 +23,8 @@ from jaxqn.transforms import hessians
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _PRESSING = 0.03
+# A variance that the ridge changes by more than this share is not the data's.
+_RIDGE_SHARE = 0.1
 
 
 def covariance(
@@ -104,7 +106,7 @@ def invert(information: Array, held: Array, gradient: Any = 0, magnitude: Any = 
     ridge = jax.lax.stop_gradient(hessians.flatness(scale, gradient, magnitude))
     inverse, pivots = solve_definite(information * outer(scale, scale) + ridge * identity, identity)
     bias = ridge * gram(inverse)
-    undetermined = bias.diagonal() > 0.1 * inverse.diagonal()
+    undetermined = bias.diagonal() > _RIDGE_SHARE * inverse.diagonal()
     matrix = ((inverse + inverse.T) / 2 + bias) * outer(scale, scale)
     flagged = undetermined | held
     matrix = where(flagged[:, None] | flagged | ~jnp.all(pivots > 0), jnp.nan, matrix)

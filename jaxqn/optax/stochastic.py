@@ -17,6 +17,8 @@ from jaxqn.problem.readings import with_args
 
 # The running means forget at this rate a step.
 _FORGETTING = 0.1
+_BLIND_SHARE = 0.1  # of the size of the parameters, for a step before any curvature is known
+_MAX_STRIDES = 3  # of the mean, so that one flat batch cannot throw the parameters far away
 
 
 class StochasticState(NamedTuple):
@@ -75,15 +77,15 @@ def stochastic_lbfgs(
         x, steering = layout.flatten(params), layout.flatten(updates)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
 
-        # Before any curvature is known, go a tenth of the size of the parameters.
         known = state.stiffness > 0
-        blind = 0.1 * jnp.maximum(norm(x), 1) / norm(steering)
+        blind = _BLIND_SHARE * jnp.maximum(norm(x), 1) / norm(steering)
         gamma = jnp.where(known, 1 / state.stiffness, blind)
         ring = ring._replace(start=ring.start._replace(gamma=gamma))
         direction = -curvature.apply(ring, steering)
         length = norm(direction)
-        # One flat batch must not throw the parameters far away.
-        allowed = jnp.where(state.stride > 0, jnp.minimum(length, 3 * state.stride), length)
+        allowed = jnp.where(
+            state.stride > 0, jnp.minimum(length, _MAX_STRIDES * state.stride), length
+        )
         s = (rate * (allowed / length) * direction).astype(x.dtype)
         s = jnp.where(jnp.isfinite(norm(s)), s, 0)
 

@@ -7,12 +7,11 @@ identity. Whatever is not understood leaves the program in doubt, and it is then
 
 import dataclasses
 import enum
-import functools
 import hashlib
 import re
 import types
 import weakref
-from collections.abc import Container, Hashable
+from collections.abc import Container, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -62,18 +61,21 @@ def with_data(program: Closed) -> Hashable:
     """The key of a program that is compiled together with its data."""
     reader = _Reader()
     key = reader.value(program), reader.follow_rules(())
-    return object() if reader.doubtful else _Hashed(key)
+    return object() if reader.doubtful else Key(key)
 
 
-class _Hashed(tuple):
+class Key:
     """A long key, whose hash is computed once."""
 
-    @functools.cached_property
-    def _hash(self) -> int:
-        return tuple.__hash__(self)
+    def __init__(self, parts: Iterable[Hashable]) -> None:
+        self.parts = tuple(parts)
+        self.hash = hash(self.parts)
 
     def __hash__(self) -> int:
-        return self._hash
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and other.parts == self.parts
 
 
 _jitted: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -88,7 +90,7 @@ def _of_jitted(program: Closed) -> Fingerprint:
         reader = _Reader()
         key = reader.program(program)
         unique = reader.doubtful or reader.rules
-        known = Fingerprint(object() if unique else _Hashed([key]), False, reader.holds_data)
+        known = Fingerprint(object() if unique else Key([key]), False, reader.holds_data)
         known = _jitted.setdefault(program, known)
     return known
 

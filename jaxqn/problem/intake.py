@@ -20,7 +20,7 @@ def as_args(args: Any) -> tuple:
 
 def as_array(value: Any, name: str, gaps: bool = False) -> Any:
     """An array of numbers, with all its digits. With `gaps`, masked entries become NaN."""
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array) or (type(value) is np.ndarray and is_data(value)):
         return value
     if is_traced(value):
         return jnp.asarray(value)
@@ -40,7 +40,7 @@ def as_array(value: Any, name: str, gaps: bool = False) -> Any:
 
 def as_floats(array: Any) -> Any:
     """Whole numbers as floats of the same value."""
-    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.integer) else array
+    return array.astype(float) if getattr(array.dtype, "kind", None) in ("i", "u") else array
 
 
 def start(x0: PyTree, name: str = "x0") -> PyTree:

@@ -18,6 +18,7 @@ _RANGE_SHARE = 1e-3
 # or if it changes most steps between neighbours by this share. That is asked only of numbers as
 # large as dates and times, since the steps in the tail of any smooth curve vanish harmlessly.
 _STEP_SHARE, _LARGE = 1e-2, 2**15
+_EPS, _TINIEST, _LARGEST = (float(getattr(np.finfo(np.float32), n)) for n in ("eps", "tiny", "max"))
 _LEAST_STEPS = 4  # in one row or column, for their loss to be no coincidence
 _NOISE = 64 * np.finfo(float).eps  # smaller relative differences mean nothing in float64 either
 # Only a sample is looked at, so that the check is quick and a memmap stays on its disk.
@@ -74,7 +75,11 @@ def converted(array: Any, name: str) -> Any:
 
 def jax_dtype(dtype: Any) -> Any:
     """The dtype that JAX gives to data of this one, also if it is big-endian or a long double."""
-    if isinstance(dtype, np.dtype) and dtype.kind in "iufc":
+    if (
+        isinstance(dtype, np.dtype)
+        and dtype.kind in "iufc"
+        and (not dtype.isnative or dtype.char in "gG")
+    ):
         dtype = np.dtype(f"{dtype.kind}{min(dtype.itemsize, 16 if dtype.kind == 'c' else 8)}")
     return jax.dtypes.canonicalize_dtype(dtype, True)
 
@@ -110,10 +115,14 @@ def is_coarse(array: np.ndarray) -> bool:
     """Whether an array in float32 has large entries that lie only a few last bits apart."""
     if array.dtype != np.float32 or array.size < 2:
         return False
+    if (
+        array.size <= _SAMPLE and np.abs(np.asarray(array)).max() < _LARGE
+    ):  # the usual case, quickly
+        return False
     for lines in (_lines(np.asarray(array), axis) for axis in range(array.ndim)):
         sizes = np.abs(lines[:, 1:])
         with np.errstate(invalid="ignore"):
-            close = np.abs(np.diff(lines)) * _STEP_SHARE < np.finfo(np.float32).eps * sizes
+            close = np.abs(np.diff(lines)) * _STEP_SHARE < _EPS * sizes
         if np.any(2 * (close & (sizes >= _LARGE)).sum(1) > sizes.shape[1]):
             return True
     return False
@@ -125,15 +134,15 @@ def _loss(array: np.ndarray) -> str | None:
     entries = entries[np.isfinite(entries)]
     if entries.size == 0:
         return None
-    low, high, limits = entries.min(), entries.max(), np.finfo(np.float32)
+    low, high = float(entries.min()), float(entries.max())
     size = max(-low, high)
-    if size > float(limits.max) or 0 < size < float(limits.tiny):
+    if size > _LARGEST or 0 < size < _TINIEST:
         return f"reaches {size:.3g}, outside the range of JAX's default float32. Change its units"
-    blurred = _NOISE * size < high - low < limits.eps * size / _RANGE_SHARE and (
+    blurred = _NOISE * size < high - low < _EPS * size / _RANGE_SHARE and (
         np.abs(entries.astype(np.float32) - entries).max() > _RANGE_SHARE * (high - low)
     )
     # Thinning can pass over a column, so a table is always looked at along each axis.
-    axes = range(array.ndim) if size >= _LARGE or array.ndim > 1 else ()
+    axes = range(array.ndim) if size >= _LARGE or (array.ndim > 1 and array.size > _SAMPLE) else ()
     if blurred or any(_loses_steps(array, axis) for axis in axes):
         return (
             "loses the differences between its entries in JAX's default float32, which keeps 7 "
@@ -163,6 +172,8 @@ def _lines(array: np.ndarray, axis: int) -> np.ndarray:
 
 def _thinned(array: np.ndarray, most: int, spare_last: bool = False) -> np.ndarray:
     """An evenly spaced view with about `most` entries, or rows. Short axes are kept whole."""
+    if array.size <= most:
+        return array
     strides = [1] * (array.ndim - spare_last)
     for done, axis in enumerate(sorted(range(len(strides)), key=array.shape.__getitem__)):
         kept = max(1, min(array.shape[axis], int(most ** (1 / (len(strides) - done)))))

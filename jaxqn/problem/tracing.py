@@ -13,6 +13,7 @@ import jax
 from jaxqn.arrays import trees
 from jaxqn.arrays.trees import PyTree
 from jaxqn.problem import fingerprint, indices, late_losses, lifting, programs
+from jaxqn.problem.jaxprs import Closed
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Program, Traced
 from jaxqn.problem.readings import Reading, with_args
@@ -39,7 +40,7 @@ def trace(
     flags = [reading.traces(leaf) for leaf in jax.tree.leaves(reading.inputs)]
     arguments, merge = trees.separate(reading.inputs, flags)
     on_leaves = lambda arguments, x: function(layout.structure.unflatten(x), *merge(arguments))
-    closed, outputs = _checked(on_leaves, arguments, layout, source.name)
+    closed, structure = _checked(on_leaves, arguments, layout, source.name)
 
     literals = lifting.literals(closed)
     key, doubtful, holds_data = fingerprint.of(closed, literals)
@@ -47,7 +48,7 @@ def trace(
         program = _derived(on_leaves, arguments, layout, derive)
         return Traced(program, [*map(lifting.detached, program.closed.consts), *arguments])
 
-    constants, structure = lifting.constants(closed), jax.tree.structure(outputs)
+    constants = lifting.constants(closed)
     data = [list(map(lifting.detached, constants)), list(literals.values()), arguments]
 
     def replay(data: list[list[Any]], x: list[Any]) -> PyTree:
@@ -55,28 +56,33 @@ def trace(
         flat = lifting.run(closed, iter(data[0]), numbers, [*data[2], *x])
         return jax.tree.unflatten(structure, flat)
 
-    key = key, structure, derive, layout, jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    context = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    key = fingerprint.Key([key, structure, derive, layout, context])
     make = lambda: _derived(replay, data, layout, derive)
     program = programs.shared(key, make, source.function if holds_data else None)
     return Traced(program, [*program.closed.consts, *jax.tree.leaves(data)])
 
 
 def _checked(on_leaves: Callable, arguments: list[Any], layout: Layout, name: str) -> tuple:
-    """The function's own program, and the shapes of its outputs."""
-    shapes = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    """The function's own program, and the structure of its outputs."""
+    shapes, structures = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)), []
 
-    def traced() -> tuple:
-        anew = lambda *inputs: on_leaves(*inputs)  # or JAX would answer from its own cache
-        return jax.make_jaxpr(anew, return_shape=True)(arguments, shapes)
+    def traced() -> Closed:
+        def anew(*inputs: Any) -> list[Any]:  # a new function, or JAX would use its own cache
+            outputs, structure = jax.tree.flatten(on_leaves(*inputs))
+            structures.append(structure)
+            return outputs
 
-    closed, outputs = traced()
+        return jax.make_jaxpr(anew)(arguments, shapes)
+
+    closed = traced()
     if any(map(late_losses.looks_damaged, closed.consts)):
         del closed  # JAX hands out its 32-bit copy of an array for as long as that lives
-        late_losses.check_closure(lambda: traced()[0].consts, name)
-        closed, outputs = traced()
+        late_losses.check_closure(lambda: traced().consts, name)
+        closed = traced()
     late_losses.check_whole_numbers(closed, [*closed.consts, *arguments], name)
     indices.check(closed, arguments, layout.size, name)
-    return closed, outputs
+    return closed, structures[-1]
 
 
 def _derived(on_leaves: Callable, data: list[Any], layout: Layout, derive: Derive) -> Program:

@@ -10,6 +10,8 @@ from jaxqn.arrays.ops import clip
 from jaxqn.search.base import Trial, check_constants
 from jaxqn.search.bracket import BracketingSearch, End, cubic_minimum
 
+_CUTS = 0.1, 0.5  # each step keeps between these shares of the last: the classical safeguard
+
 
 @dataclasses.dataclass(frozen=True)
 class Armijo(BracketingSearch):
@@ -37,4 +39,4 @@ class Armijo(BracketingSearch):
         return jnp.bool(True)
 
     def interpolate(self, low: End, high: End) -> Array:
-        return clip(cubic_minimum(low, high), 0.1, 0.5)
+        return clip(cubic_minimum(low, high), *_CUTS)

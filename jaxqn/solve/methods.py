@@ -322,12 +322,14 @@ NAMES: dict[str, type[Method]] = {
 }
 
 
+_DEFAULT_DENSE, _DEFAULT_LIMITED = BFGS(), LBFGS()
+
+
 def resolve(method: Method | str | None, size: int, on_manifold: bool = False) -> Method:
     """The method that an object, a name or None stands for."""
     if method is None:
-        return (
-            BFGS() if size <= (DENSE_ON_MANIFOLDS if on_manifold else DENSE_BY_DEFAULT) else LBFGS()
-        )
+        dense = size <= (DENSE_ON_MANIFOLDS if on_manifold else DENSE_BY_DEFAULT)
+        return _DEFAULT_DENSE if dense else _DEFAULT_LIMITED
     if isinstance(method, Method):
         return method
     if isinstance(method, str):

@@ -1,6 +1,7 @@
 """Check the options of a call and turn them into a solver, before anything compiles."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -32,7 +33,7 @@ from jaxqn.spaces.base import Space
 MAX_BYTES = 2**31
 _NO_LIMIT = np.iinfo(np.int32).max
 # The default `maxiter`: SciPy's for BFGS, with room for a hard small fit and its L-BFGS-B's cap.
-_ITERATIONS_A_VARIABLE, _ITERATIONS_RANGE = 200, (5_000, 15_000)
+_ITERATIONS_A_VARIABLE, _FEWEST, _MOST = 200, 5_000, 15_000
 
 
 Pose = Callable[[Layout, Any], Objective]  # traces the objective, given its data
@@ -51,7 +52,9 @@ def prepare(pose: Pose, x0: PyTree, args: Any, **settings: Any) -> Call:
     x0 = intake.start(x0)
     layout = Layout.of(x0)
     objective = pose(layout, args)
-    solver, curvature = build(layout, objective.precision(layout), **settings)
+    plain = all(type(value) in _PLAIN for value in settings.values())
+    make = _build_once if plain else build
+    solver, curvature = make(layout, objective.precision(layout), **settings)
     check_start(solver, x0)
     return Call(objective, solver, x0, curvature)
 
@@ -94,7 +97,7 @@ def build(
         curvature, search, safeguard = before.curvature, before.search, before.safeguard
     _check_fit(curvature, space, warm=earlier is not None)
     if maxiter is None:
-        maxiter = int(np.clip(_ITERATIONS_A_VARIABLE * layout.size, *_ITERATIONS_RANGE))
+        maxiter = min(max(_ITERATIONS_A_VARIABLE * layout.size, _FEWEST), _MOST)
     rule = Rule(
         gtol=None if gtol is None else _tolerance(gtol, layout),
         maxiter=_limit("maxiter", maxiter, least=0),
@@ -116,6 +119,11 @@ def build(
         needs_scale=np.bool(earlier is None and not curvature.seeded),  # type: ignore[arg-type]
     )
     return solver, None if earlier is None else warm_starts.inherit(earlier, solver)
+
+
+# Checking the usual options takes a good share of a small solve, so the outcome is kept.
+_PLAIN = {type(None), bool, int, float, str}
+_build_once = functools.lru_cache(maxsize=32, typed=True)(build)
 
 
 def _check_size(method: methods.Method, curvature: Curvature, layout: Layout) -> None:

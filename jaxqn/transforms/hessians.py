@@ -20,6 +20,12 @@ Operator = Callable[[Array], Array]
 
 # Up to this many variables the Hessian is formed and inverted. Above, only its products are used.
 DENSE_SIZE = 256
+# A remaining gradient hides eigenvalues of up to this many times its size, but none above the cap.
+_HIDDEN_FACTOR, _HIDDEN_CAP = 10, 1e-3
+# Powers of eps: the residual that conjugate gradients aim for, and the square of what must be left
+# when it is computed afresh, which rounding makes larger.
+_AIMED_POWER, _ACCEPTED_POWER = 0.75, 0.9
+_MAX_PRODUCTS = 10_000
 
 
 class Neighbourhood(NamedTuple):
@@ -93,8 +99,8 @@ def flatness(scale: Array, gradient: Array, magnitude: Array) -> Array:
     that should be zero is about as large as the gradient that remains.
     """
     rounding = 4 * scale.size**0.5 * jnp.finfo(scale.dtype).eps
-    remaining = 10 * max_norm(scale * gradient) / max_norm(magnitude / scale)
-    return rounding + where(remaining > 0, jnp.minimum(remaining, 1e-3), 0)
+    remaining = _HIDDEN_FACTOR * max_norm(scale * gradient) / max_norm(magnitude / scale)
+    return rounding + where(remaining > 0, jnp.minimum(remaining, _HIDDEN_CAP), 0)
 
 
 def _conjugate_gradients(operator: Operator, b: Array) -> Array:
@@ -102,6 +108,7 @@ def _conjugate_gradients(operator: Operator, b: Array) -> Array:
     eps = float(jnp.finfo(b.dtype).eps)
     size = where(max_norm(b) > 0, max_norm(b), 1)
     b = b / size
-    solution, _ = cg(operator, b, tol=eps**0.75, maxiter=min(10 * b.size, 10_000))
+    solution, _ = cg(operator, b, tol=eps**_AIMED_POWER, maxiter=min(10 * b.size, _MAX_PRODUCTS))
     residual = operator(solution) - b
-    return where(dot(residual, residual) <= eps**0.9 * dot(b, b), size * solution, jnp.nan)
+    converged = dot(residual, residual) <= eps**_ACCEPTED_POWER * dot(b, b)
+    return where(converged, size * solution, jnp.nan)
