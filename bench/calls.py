@@ -21,6 +21,7 @@ def _warm_calls(peak_fit: Workload, regression: Workload) -> Iterator[tuple]:
         for work in (peak_fit, regression)
     )
     problems = {
+        "a sum of squares": (lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(2), ()),
         "Rosenbrock": (rosenbrock, jnp.zeros(2), ()),
         "the same, jitted": (jax.jit(rosenbrock), jnp.zeros(2), ()),
         "a peak": (peak_fit.fun, *spot),

@@ -65,7 +65,7 @@ def compilations():
 def pytest_collection_finish():
     # Tracing makes many small objects, and each collection would look through all the imports.
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")

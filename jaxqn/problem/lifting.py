@@ -27,14 +27,19 @@ def literals(program: Closed) -> dict[Place, Any]:
     """The numbers written into a program that are to be data."""
     found, equations = {}, program.jaxpr.eqns
     for k, equation in enumerate(equations):
-        # XLA turns a known exponent into something far cheaper.
-        atoms = equation.invars[:1] if equation.primitive.name == "pow" else equation.invars
-        for position, atom in enumerate(atoms):
-            if jaxprs.is_literal(atom) and jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        for position, atom in enumerate(equation.invars):
+            if jaxprs.is_literal(atom) and _is_data(equation.primitive.name, position, atom):
                 found[k, position] = atom.val
     outputs = enumerate(program.jaxpr.outvars)
     found |= {(len(equations), k): atom.val for k, atom in outputs if jaxprs.is_literal(atom)}
     return found if len(found) <= _MAX_LITERALS else {}
+
+
+def _is_data(operation: str, position: int, literal: Any) -> bool:
+    """All floats are, but for an exponent and the zero of Python's `sum`, which XLA simplifies."""
+    if not jnp.issubdtype(literal.aval.dtype, jnp.inexact) or (operation, position) == ("pow", 1):
+        return False
+    return (operation, position) != ("add", 0) or bool(literal.val != 0)
 
 
 def constants(program: Any) -> list[Any]:

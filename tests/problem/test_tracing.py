@@ -19,6 +19,11 @@ from tests.entry_points import ENTRY_POINTS
 from tests.problems import bowl
 
 
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    gc.freeze()  # so that `gc.collect` looks only at what the test makes
+
+
 def test_new_data_start_and_tolerances_compile_nothing(compilations):
     traces = 0
 
