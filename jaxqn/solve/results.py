@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -92,10 +91,10 @@ class InverseHessian(Copyable):
     def _times(self, other: PyTree) -> PyTree:
         layout, batch = self.state.solver.layout, self.state.nit.shape
         if layout.matches(other):
-            return layout.unflatten(self._each(lambda H: H(layout.flatten(other))))
+            return layout.unflatten(self._of_rows(layout.flatten(other)[None])[..., 0, :])
         if np.shape(other)[:1] == (layout.size,) and np.ndim(other) <= 2 and not batch:
             columns = jnp.asarray(other, layout.dtype).reshape(layout.size, -1)
-            return self._each(lambda H: jax.vmap(H, 1, 1)(columns)).reshape(np.shape(other))
+            return self._of_rows(columns.T).T.reshape(np.shape(other))
         raise ValueError(
             f"`hess_inv @ v` needs `v` shaped like one `x` ({layout}), or flat with {layout.size} "
             "rows. To give each problem of a batch its own `v`, use `jax.vmap`."
@@ -104,8 +103,7 @@ class InverseHessian(Copyable):
     def todense(self) -> Array:
         """The full matrix."""
         layout = self.state.solver.layout
-        columns = lambda H: jax.vmap(H)(jnp.eye(layout.size, dtype=layout.dtype))
-        return keeping_digits(self, lambda: self._each(columns))
+        return keeping_digits(self, lambda: self._of_rows(jnp.eye(layout.size, dtype=layout.dtype)))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.todense(), dtype)
@@ -113,13 +111,21 @@ class InverseHessian(Copyable):
     def __repr__(self) -> str:
         return f"InverseHessian(shape={self.shape})"
 
-    def _each(self, use: Callable[[Callable[[Array], Array]], Array]) -> Array:
-        def one(curvature: Any, state: Any) -> Array:
-            return use(lambda vector: curvature.apply(state, vector))
+    def _of_rows(self, rows: Array) -> Array:
+        solver, run = self.state.solver, self.state.run
+        return _images(solver.curvature, run.curvature, rows, np.ndim(run.nit))
 
-        for _ in self.state.nit.shape:
-            one = jax.vmap(one)
-        return one(self.state.solver.curvature, self.state.run.curvature)
+
+@jax.jit(static_argnums=3)
+def _images(curvature: Any, learnt: Any, rows: Array, batch_dims: int) -> Array:
+    """H times each row, for each problem."""
+
+    def one(curvature: Any, learnt: Any) -> Array:
+        return jax.vmap(lambda row: curvature.apply(learnt, row))(rows)
+
+    for _ in range(batch_dims):
+        one = jax.vmap(one)
+    return one(curvature, learnt)
 
 
 @node
