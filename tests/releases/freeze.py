@@ -55,7 +55,7 @@ def code_blocks(text, language="python"):
 
 
 def manual(root):
-    """The scripts of each page, and the sessions with their output."""
+    """The scripts of each page, and the examples with their output."""
     texts = {page.name: page.read_text() for page in [root / "README.md", *root.glob("docs/*.md")]}
     pages = {
         name: {language: code_blocks(text, language) for language in ("python", "pycon")}

@@ -75,7 +75,7 @@ def examples(language):
     found = {}
     for name, manual in {**manuals, "today": freeze.manual(freeze.FOLDER.parents[1])}.items():
         for page, blocks in manual.items():
-            # The scripts of a page build on each other, and its sessions do not.
+            # The scripts of a page build on each other, and its examples do not.
             codes = blocks[language] if language == "pycon" else ["\n".join(blocks[language])]
             for k, code in enumerate(filter(None, codes)):
                 found.setdefault(code, pytest.param(code, id=f"{name}-{page}-{k}"))
@@ -88,8 +88,8 @@ def test_scripts_in_the_manual(script, float32):
 
 
 @pytest.mark.parametrize("text", examples("pycon"))
-def test_sessions_in_the_manual(text, float32):
+def test_examples_in_the_manual(text, float32):
     names = {"jax": jax, "jnp": jnp, "np": np, "jaxqn": jaxqn}
-    session = doctest.DocTestParser().get_doctest(text, names, "manual", "manual", 0)
-    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(session)
+    example = doctest.DocTestParser().get_doctest(text, names, "manual", "manual", 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
     assert attempted and not failed
