@@ -41,7 +41,6 @@ class Aim(NamedTuple):
     radius: Array | None  # of the trust region, if there is one
     hessian: Callable[[], Array]
     point: Point
-    confirming: Array | None  # a restart is testing the solution, and H should stay large
 
 
 @node
@@ -71,10 +70,4 @@ class Curvature:
 
     def expect(self, state: Any, s: Array) -> tuple[Array, Array] | None:
         """B s and the length of s in a trust region, if B itself is stored."""
-        return None
-
-    def proves_convergence(
-        self, state: Any, point: Point, direction: Array, slope: Array, eps: float
-    ) -> Any:
-        """Whether a step this small is the last. An estimate cannot tell, and gives None."""
         return None

@@ -18,10 +18,6 @@ from jaxqn.curvature import formulas
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
 
-# A restart that tests a solution keeps its large H0 for this many turns of the ring. Shrunk at once
-# to the stiffest curvature, it would never find a shallow valley.
-_TURNS_UNSCALED = 5
-
 
 class Ring(NamedTuple):
     steps: Array
@@ -64,7 +60,6 @@ class Limited(Curvature):
         y: Array,
         sy: Array,
         taken: Array,
-        confirming: Array | None = None,
         precondition: bool = False,
     ) -> tuple[Ring, Array, Array]:
         """Return the new ring, whether the pair went in, and its y.H0 y / s.y."""
@@ -76,13 +71,10 @@ class Limited(Curvature):
             change = ring.start.shape(self.h0, factor * y) if precondition else factor * y
             return (factor * s).astype(ring.steps.dtype), change.astype(ring.steps.dtype)
 
-        rescale = learn
-        if confirming is not None:
-            rescale &= ~(confirming & (ring.pairs < _TURNS_UNSCALED * self.memory))
         stored = Ring(
             *put_if(learn, (ring.steps, ring.changes), self.slot(ring.pairs), rows),
             pairs=ring.pairs + learn.astype(jnp.int32),
-            start=ring.start.rescaled(rescale, 1 / yz),
+            start=ring.start.rescaled(learn, 1 / yz),
         )
         return stored, learn, yz
 
@@ -95,7 +87,7 @@ class TwoLoop(Limited):
         return self.ring(x)
 
     def advance(self, state: Ring, pair: Pair, restart: Restart, aim: Aim) -> tuple[Ring, Array]:
-        ring, _, _ = self.store(state, pair.s, pair.y, pair.sy, pair.taken, aim.confirming)
+        ring, _, _ = self.store(state, pair.s, pair.y, pair.sy, pair.taken)
         ring = ring.restarted(restart)
         return ring, self.apply(ring, aim.gradient)
 
@@ -129,7 +121,7 @@ class Compact(Limited):
     ) -> tuple[tuple[Ring, Products], Array]:
         (old_ring, old), gradient = state, aim.gradient
         ring, learn, yz = self.store(
-            old_ring, pair.s, pair.y, pair.sy, pair.taken, aim.confirming, precondition=True
+            old_ring, pair.s, pair.y, pair.sy, pair.taken, precondition=True
         )
         ring = ring.restarted(restart)
         projections = _project(ring, gradient)

@@ -65,6 +65,11 @@ class Fit(Copyable):
         return self.result.success
 
     @property
+    def flat(self) -> PyTree:
+        """Shaped like `x`: True where a parameter has stopped affecting the fit."""
+        return self.result.flat
+
+    @property
     def message(self) -> str:
         return self.result.message
 

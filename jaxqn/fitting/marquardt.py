@@ -16,28 +16,23 @@ from jaxqn.arrays.trees import node
 from jaxqn.curvature import model
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.direct import Direct
-from jaxqn.problem.objective import Point
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
 from jaxqn.solve.methods import Method
 
 _FIRST_DAMPING = 0.1  # against the diagonal: cautious, since the start may be poor
 _LEAST_GAIN = 1e-4  # the share of its promise that a step must keep
 _FASTEST_RELEASE = 0.1  # the factor on the damping after a perfect step
-_NEGLIGIBLE_DAMPING = 0.1  # against the least pivot
-_LAST_STEP_UNITS = 8  # of rounding in x
-_LAST_GAIN_UNITS = 0.01  # of rounding in the value
 
 
-class Normal(NamedTuple):
+class Equations(NamedTuple):
     matrix: Array
     stiffness: Array  # the diagonal that damps the step
-    undamped: Array  # the last step was all but that of Gauss and Newton
 
 
 @node
 class GaussNewton(Direct):
     def init(self, x: Array) -> Any:
-        return Normal(jnp.eye(x.size, dtype=x.dtype), jnp.full_like(x, jnp.nan), jnp.bool(False))
+        return Equations(jnp.eye(x.size, dtype=x.dtype), jnp.full_like(x, jnp.nan))
 
     def advance(self, state: Any, pair: Pair, restart: Restart, aim: Aim) -> tuple[Any, Array]:
         assert aim.radius is not None
@@ -55,24 +50,14 @@ class GaussNewton(Direct):
         if aim.free is not None:
             coupled &= aim.free[:, None] & aim.free
         A = where(coupled, B * outer(scale, scale), jnp.eye(len(B), dtype=B.dtype))
-        step, pivots = solve_definite(A, (scale * aim.gradient)[:, None])
-        undamped = ~restart.now & jnp.all(
-            damping * scale**2 < _NEGLIGIBLE_DAMPING * jnp.min(pivots)
-        )
-        return Normal(B, stiffness, undamped), scale * step[:, 0]
+        step, _ = solve_definite(A, (scale * aim.gradient)[:, None])
+        return Equations(B, stiffness), scale * step[:, 0]
 
     def apply(self, state: Any, vector: Array) -> Array:
         return model.solve(state.matrix, vector, positive=True)
 
     def expect(self, state: Any, s: Array) -> tuple[Array, Array]:
         return matvec(state.matrix, s), jnp.zeros((), s.dtype)
-
-    def proves_convergence(
-        self, state: Any, point: Point, direction: Array, slope: Array, eps: float
-    ) -> Any:
-        negligible = jnp.all(jnp.abs(direction) <= _LAST_STEP_UNITS * eps * jnp.abs(point.x))
-        futile = jnp.abs(slope) <= _LAST_GAIN_UNITS * eps * point.value
-        return state.undamped & (futile | negligible)
 
 
 class Damping(NamedTuple):

@@ -1,9 +1,10 @@
 """Whether a run is still getting anywhere, and how it restarts when it is not.
 
 A run *stalls* when its search fails, its steps no longer move x, or neither the value nor the
-gradient improves for a while. A stall alone proves nothing: the curvature may be wrong. So the
-run restarts from a diagonal, in turn from two that are free of units: the size of each variable,
-and the inverse of the largest gradient seen in it. Only when both bring nothing is it *exhausted*.
+gradient improves for a while. A stall alone proves nothing: the curvature may be wrong. So unless
+an examination finds a minimum, the run restarts from a diagonal, in turn from two that are free of
+units: the size of each variable, and the inverse of the largest gradient seen in it. Only when
+both bring nothing is it *exhausted*.
 """
 
 from collections.abc import Callable
@@ -15,11 +16,16 @@ from jax import Array
 from jaxqn.arrays.linalg import max_norm
 from jaxqn.arrays.ops import lazily, once, where
 from jaxqn.arrays.trees import node, static
+from jaxqn.examination.exam import Finding
 from jaxqn.search.base import relative_length, value_noise
 
 PATIENCE = 8  # idle iterations before a stall
 _PATIENCE_SHIFT = 3  # to which 1 / 2^3 of the run so far is added, since long runs have long lulls
 _RESTART_KINDS = 2  # the two diagonals
+# An examination can find a lower point that the search then makes nothing of, as under a wrong
+# gradient. That may happen a few times in a row. One that finds no lower point counts for more.
+_STUCK = 3
+MOST_FUTILE = _RESTART_KINDS * _STUCK
 _ROUNDING_UNITS = 4  # a change of up to this many is no change
 _ROUNDING_UNITS_TO_GTOL = 0.25  # a `gtol` may hang on the last bit of x
 _GRADIENT_PROGRESS = 0.7  # a gradient must shrink by this factor to count, as noise seldom does
@@ -46,11 +52,6 @@ class Progress(NamedTuple):
     just_restarted: Array  # there has been no finite trial since
     last_nonfinite: Array  # the last iteration in which a trial was NaN or infinite
 
-    @property
-    def confirming(self) -> Array:
-        """Whether the point looks like the end, and restarts are putting that to the test."""
-        return self.futile_restarts > 0
-
 
 class Event(NamedTuple):
     """What a pass did."""
@@ -68,15 +69,18 @@ class Event(NamedTuple):
     magnitude: Callable[[], Array]
     nit: Array
     nfev: Array
+    finding: Finding | None  # of the examination, without a `gtol`
 
 
 class Assessment(NamedTuple):
     """How the run stands after a pass."""
 
     progress: Progress
+    stalled: Array
     restart: Array
     exhausted: Array  # it has stalled, and no restart is left to try
     relative_gradient: Array  # its largest entry, each against the largest seen
+    growth: Array  # the largest share by which a variable has passed its record
 
 
 @node
@@ -127,30 +131,42 @@ class Rule:
     def assess(self, before: Progress, event: Event) -> Assessment:
         """Note what the pass did, and decide whether to restart."""
         first, value = event.first, event.value
-        largest_gradient, largest_x, gradient_norm, relative_gradient = _inspect(before, event)
+        sizes = _inspect(before, event)
         fell = once(first | self._falls(before, value))
-        shrank = gradient_norm < _GRADIENT_PROGRESS * before.best_gradient
+        shrank = sizes.gradient_norm < _GRADIENT_PROGRESS * before.best_gradient
         idle = where(fell | shrank, 0, before.idle_iterations + event.accepted.astype(jnp.int32))
         stalled = self._stalls(event, fell, idle)
 
+        if event.finding is None:
+            futile, exhausted, restart = self._after_stall(before, value, stalled, fell)
+            afresh = restart
+        else:  # a stall has begun an examination, and it is the end of that which counts
+            futile, exhausted, restart = _after_examination(before, event.finding)
+            afresh = event.finding.over
+        progress = before._replace(
+            largest_gradient=sizes.largest_gradient,
+            largest_x=sizes.largest_x,
+            first_value=where(first, value, before.first_value),
+            restart_value=where(first | afresh, value, before.restart_value),
+            best_value=where(fell, value, before.best_value),
+            best_gradient=where(shrank, sizes.gradient_norm, before.best_gradient),
+            idle_iterations=where(afresh, 0, idle),
+            restarts=before.restarts + restart.astype(jnp.int32),
+            futile_restarts=futile,
+            just_restarted=restart | (before.just_restarted & ~event.finite),
+            last_nonfinite=where(event.finite, before.last_nonfinite, event.nit),
+        )
+        return Assessment(progress, stalled, restart, exhausted, sizes.steepest, sizes.growth)
+
+    def _after_stall(
+        self, before: Progress, value: Array, stalled: Array, fell: Array
+    ) -> tuple[Array, Array, Array]:
+        """The count of futile restarts, whether the run is exhausted, and whether it restarts."""
         gained = value < before.restart_value - value_noise(value, value, self.eps)
         futile = once(where(gained, 0, before.futile_restarts))
         exhausted = stalled & ~fell & (futile >= (_RESTART_KINDS if self.restarts else 0))
         restart = stalled & ~exhausted & self.restarts
-        progress = before._replace(
-            largest_gradient=largest_gradient,
-            largest_x=largest_x,
-            first_value=where(first, value, before.first_value),
-            restart_value=where(first | restart, value, before.restart_value),
-            best_value=where(fell, value, before.best_value),
-            best_gradient=where(shrank, gradient_norm, before.best_gradient),
-            idle_iterations=where(restart, 0, idle),
-            restarts=before.restarts + restart.astype(jnp.int32),
-            futile_restarts=futile + restart.astype(jnp.int32),
-            just_restarted=restart | (before.just_restarted & ~event.finite),
-            last_nonfinite=where(event.finite, before.last_nonfinite, event.nit),
-        )
-        return Assessment(progress, restart, exhausted, relative_gradient)
+        return futile + restart.astype(jnp.int32), exhausted, restart
 
     def _stalls(self, event: Event, fell: Array, idle: Array) -> Array:
         units = _ROUNDING_UNITS if self.gtol is None else _ROUNDING_UNITS_TO_GTOL
@@ -179,17 +195,38 @@ class Rule:
         return scale * (scale * (length / max_norm(scale * event.gradient)))
 
 
-def _inspect(before: Progress, event: Event) -> tuple[Array, Array | None, Array, Array]:
-    """The largest gradient and x so far, and the gradient's 1-norm and max-norm against its own."""
-    sampled = event.accepted | (before.just_restarted & event.finite)
+def _after_examination(before: Progress, finding: Finding) -> tuple[Array, Array, Array]:
+    """The same. If both the search and Newton's step gained, the curvature is sound, and stays."""
+    gained = finding.over & (finding.value < before.restart_value - finding.noise)
+    futile = once(where(gained | finding.stepped, 0, before.futile_restarts))
+    unsettled = finding.over & ~finding.minimum
+    exhausted = unsettled & (futile >= MOST_FUTILE)
+    restart = unsettled & ~exhausted & ~(gained & finding.stepped)
+    return futile + where(restart, where(finding.move, jnp.int32(1), _STUCK), 0), exhausted, restart
 
-    def measure() -> tuple[Array, Array | None, Array, Array]:
+
+class _Sizes(NamedTuple):
+    largest_gradient: Array
+    largest_x: Array | None
+    gradient_norm: Array  # the sum of its entries, each against the largest seen
+    steepest: Array  # and the greatest of them
+    growth: Array
+
+
+def _inspect(before: Progress, event: Event) -> _Sizes:
+    sampled = event.accepted | (before.just_restarted & event.finite)
+    zero = jnp.zeros((), event.value.dtype)
+
+    def measure() -> _Sizes:
         seen = where(sampled, jnp.abs(event.trial_gradient), 0)
         gradient = once(jnp.maximum(before.largest_gradient, seen))
-        x = None if before.largest_x is None else jnp.maximum(before.largest_x, event.magnitude())
+        x, growth = None, zero
+        if (record := before.largest_x) is not None:
+            x = jnp.maximum(record, event.magnitude())
+            growth = jnp.max(where(x > record, 1 - record / x, 0))
         shares = jnp.abs(event.gradient) / gradient
-        return gradient, x, jnp.sum(shares), jnp.max(shares)
+        return _Sizes(gradient, x, jnp.sum(shares), jnp.max(shares), growth)
 
-    unknown = jnp.full((), jnp.inf, event.value.dtype)
-    unchanged = before.largest_gradient, before.largest_x, unknown, unknown
+    unknown = zero + jnp.inf
+    unchanged = _Sizes(before.largest_gradient, before.largest_x, unknown, unknown, zero)
     return lazily(event.gradient.size, ~event.routine, measure, unchanged)

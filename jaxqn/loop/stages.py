@@ -14,8 +14,10 @@ from jaxqn.arrays.linalg import dot, max_norm
 from jaxqn.arrays.ops import lazily, once, select, where
 from jaxqn.curvature import safeguards
 from jaxqn.curvature.base import Aim, Pair, Restart
-from jaxqn.loop import history
+from jaxqn.examination.exam import Exam, Finding
+from jaxqn.loop import examining, history
 from jaxqn.loop.progress import Event, Progress
+from jaxqn.loop.runaway import Runaway
 from jaxqn.loop.state import Run, Solver, Work
 from jaxqn.loop.verdict import verdict
 from jaxqn.problem.objective import Objective, Point
@@ -25,15 +27,13 @@ from jaxqn.status import Status
 
 # A rise of this many times the forecast fall is too far from any quadratic to learn from.
 _WILD_RISE = 10
-# A step shorter than eps to this power, relative to x, measures mostly rounding.
-_INFORMATIVE_POWER = 2 / 3
 
 
 def propose(solver: Solver, run: Run) -> Array:
     """The point to evaluate next."""
-    ray, search, *_ = _work(run)
-    x = solver.layout.round(solver.space.move(run.point, ray.direction, search.step))
-    return where(_can_follow(solver, ray), x, run.point.x)
+    work = _work(run)
+    x = solver.layout.round(solver.space.move(run.point, work.ray.direction, work.search.step))
+    return where(_can_follow(solver, work.ray) | work.examining, x, run.point.x)
 
 
 def absorb(solver: Solver, run: Run, trial: Point, objective: Objective | None = None) -> Run:
@@ -43,14 +43,17 @@ def absorb(solver: Solver, run: Run, trial: Point, objective: Objective | None =
     decision = decide(solver, run, now.event)
     lesson = learn(solver, run, judgement, now, decision, objective)
     course = aim(solver, run, now, lesson)
+    work = Work(*course, decision.progress, judgement.exam, decision.runaway)
+    if work.exam is not None:
+        work = examining.steer(solver, now.point, work, decision.stalled)
     return Run(
         point=now.point,
         curvature=lesson.curvature,
         nit=now.event.nit,
         nfev=now.event.nfev,
-        status=_with_proof(solver, decision.status, lesson.curvature, now.point, course.ray),
+        status=decision.status,
         history=_recorded(run, now),
-        work=Work(course.ray, course.search, decision.progress, lesson.saved_curvature),
+        work=work,
     )
 
 
@@ -70,10 +73,13 @@ class Judgement(NamedTuple):
     routine: Array
     relative_step: Array
     nfev: Array
+    exam: Exam | None
+    finding: Finding | None
 
 
 def judge(solver: Solver, run: Run, trial_point: Point) -> Judgement:
-    space, rule, (ray, search, progress, _) = solver.space, solver.rule, _work(run)
+    space, rule, work = solver.space, solver.rule, _work(run)
+    ray, search, progress = work.ray, work.search, work.progress
     old, new = run.point, space.adapt(trial_point)
     nfev = run.nfev + run.running.astype(jnp.int32)
 
@@ -94,6 +100,10 @@ def judge(solver: Solver, run: Run, trial_point: Point) -> Judgement:
     finite = jnp.isfinite(new.value) & jnp.isfinite(secant.slope) & jnp.isfinite(x_norm)
     lower = finite & (new.value < old.value)
     tried = run.running & _can_follow(solver, ray)
+    exam = finding = None
+    if work.exam is not None:
+        exam, finding = examining.listen(solver, run, new, secant, finite)
+        tried &= ~work.examining
     return Judgement(
         point=new,
         pair=pair,
@@ -108,6 +118,8 @@ def judge(solver: Solver, run: Run, trial_point: Point) -> Judgement:
         routine=routine,
         relative_step=relative_step,
         nfev=nfev,
+        exam=exam,
+        finding=finding,
     )
 
 
@@ -123,7 +135,8 @@ def move(solver: Solver, run: Run, judgement: Judgement) -> Move:
     """Go to the trial if the search accepts it, or if it is lower and the run must end."""
     first = run.nfev == 0
     last_chance = judgement.lower & (judgement.nfev >= solver.rule.maxfun)
-    moved = once(judgement.tried & (judgement.acceptable | judgement.diverged | last_chance))
+    moved = judgement.tried & (judgement.acceptable | judgement.diverged | last_chance)
+    moved = once(moved if judgement.finding is None else moved | judgement.finding.move)
     accepted = once(moved | (first & run.running))
     point = once(select(accepted, judgement.point, run.point))
     event = Event(
@@ -131,7 +144,7 @@ def move(solver: Solver, run: Run, judgement: Judgement) -> Move:
         routine=judgement.routine,
         accepted=accepted,
         search_failed=judgement.search_failed,
-        diverged=judgement.diverged,
+        diverged=judgement.diverged & moved,
         finite=judgement.finite,
         trial_gradient=judgement.point.gradient,
         relative_step=judgement.relative_step,
@@ -140,6 +153,7 @@ def move(solver: Solver, run: Run, judgement: Judgement) -> Move:
         magnitude=lambda: solver.space.magnitude(point.x),
         nit=run.nit + moved.astype(jnp.int32),
         nfev=judgement.nfev,
+        finding=judgement.finding,
     )
     return Move(point, event, moved)
 
@@ -148,22 +162,26 @@ class Decision(NamedTuple):
     """Whether to go on, restart or stop."""
 
     progress: Progress
+    runaway: Runaway | None
+    stalled: Array
+    sloped: Array  # the gradient is not all zeros, and so can give a restart its scale
     restart: Array
     status: Array
 
 
 def decide(solver: Solver, run: Run, event: Event) -> Decision:
-    before = _work(run).progress
-    assessment = solver.rule.assess(before, event)
-    status = where(run.running, verdict(solver.rule, before, event, assessment), run.status)
-    return Decision(assessment.progress, assessment.restart, once(status))
+    work = _work(run)
+    assessment = solver.rule.assess(work.progress, event)
+    runaway = work.runaway and work.runaway.after(event.value, assessment.growth)
+    status = once(where(run.running, verdict(solver.rule, event, assessment, runaway), run.status))
+    progress, stalled, restart = assessment.progress, assessment.stalled, assessment.restart
+    return Decision(progress, runaway, stalled, assessment.relative_gradient > 0, restart, status)
 
 
 class Lesson(NamedTuple):
     """The curvature after a pass, and the direction that it gives."""
 
     curvature: Any
-    saved_curvature: Any
     image: Array  # H times the gradient
     search: Any
     new_search: Array  # the search begins afresh
@@ -179,28 +197,28 @@ def learn(
 ) -> Lesson:
     """Update the curvature with the pair, or restart it."""
     (point, event, moved), steers = now, solver.search.steers
-    taken = moved
+    taken = moved & judgement.tried
     if steers:  # a trust region's rejected steps teach it too
         taken |= judgement.tried & (judgement.trial.change < -_WILD_RISE * judgement.trial.forecast)
     pair = judgement.pair._replace(taken=taken)
     pair, reset = safeguards.screen(solver.safeguard, pair, point.x, event.gradient)
     restart = _restart(solver, event, decision, reset)
     new_search = restart.now | (event.first if steers else event.accepted)
+    if event.finding is not None:
+        new_search |= event.finding.over
     search = select(new_search, solver.search.begin(point.x.dtype), judgement.search)
 
     def hessian() -> Array:
         assert objective is not None
         return objective.hessian(point.x)
 
-    confirming = decision.progress.confirming if solver.rule.gtol is None else None
     free, radius = solver.space.free(point), solver.search.radius(search)
-    target = Aim(event.gradient, event.accepted, free, radius, hessian, point, confirming)
+    target = Aim(event.gradient, event.accepted, free, radius, hessian, point)
     curvature = run.curvature
     if carry := solver.space.transport(run.point.x, point.x):
         curvature = select(moved, solver.curvature.transport(curvature, carry), curvature)
     curvature, image = solver.curvature.advance(curvature, pair, restart, target)
-    saved = _saved(solver, run, event, decision.progress, curvature)
-    return Lesson(curvature, saved, image, search, new_search)
+    return Lesson(curvature, image, search, new_search)
 
 
 class Course(NamedTuple):
@@ -243,31 +261,15 @@ def _pair(solver: Solver, run: Run, secant: Secant) -> tuple[Pair, tuple[Array, 
 
 def _restart(solver: Solver, event: Event, decision: Decision, reset: Array | None) -> Restart:
     """Gather the reasons to start afresh: a stall, the first pass, or the safeguard's reset."""
-    now = decision.restart | (event.first & solver.needs_scale)
+    now = decision.restart & solver.rule.restarts | (event.first & solver.needs_scale)
     opening, to_h0 = event.first, None
     if reset is not None:
         now, opening = now | reset, ~decision.restart
         to_h0 = None if solver.curvature.h0 is None else opening
     diagonal = functools.partial(solver.rule.diagonal, decision.progress, event, opening)
     arbitrary = opening & (not solver.rule.x0_gives_units(event.gradient.size))
-    return Restart(once(now & (decision.status == Status.RUNNING)), diagonal, arbitrary, to_h0)
-
-
-def _saved(solver: Solver, run: Run, event: Event, progress: Progress, curvature: Any) -> Any:
-    """The last curvature that was learnt from a real step."""
-    work = _work(run)
-    if work.saved_curvature is None:
-        return None
-    tiny = work.search.step * event.relative_step < solver.rule.eps**_INFORMATIVE_POWER
-    return select(event.accepted & ~progress.confirming & ~tiny, curvature, work.saved_curvature)
-
-
-def _with_proof(solver: Solver, status: Array, curvature: Any, point: Point, ray: Ray) -> Array:
-    """A curvature that is no mere estimate can end the run early."""
-    proof = solver.curvature.proves_convergence(curvature, point, *ray, solver.rule.eps)
-    if proof is None or solver.rule.gtol is not None:
-        return status
-    return where(proof & (status == Status.RUNNING), jnp.int32(Status.CONVERGED), status)
+    now &= (decision.status == Status.RUNNING) & decision.sloped
+    return Restart(once(now), diagonal, arbitrary, to_h0)
 
 
 def _recorded(run: Run, now: Move) -> history.History | None:

@@ -8,21 +8,20 @@ from jax import Array
 
 from jaxqn.arrays import trees
 from jaxqn.arrays.linalg import max_norm
-from jaxqn.arrays.ops import select, where
+from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, node, static
 from jaxqn.curvature.base import Curvature
+from jaxqn.examination import exam
+from jaxqn.examination.exam import Exam
 from jaxqn.loop import history
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.progress import Progress, Rule
+from jaxqn.loop.runaway import Runaway
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 from jaxqn.search.base import Search
 from jaxqn.spaces.base import Ray, Space
 from jaxqn.status import Status
-
-# Restarts that only confirm a solution should not cost the caller the curvature learnt on the
-# way. Up to this many entries, a copy is cheap enough to carry through every pass.
-_MAX_SAVED_ENTRIES = 2**18
 
 
 @node
@@ -48,7 +47,24 @@ class Work(NamedTuple):
     ray: Ray
     search: Any
     progress: Progress
-    saved_curvature: Any  # from before the restarts that are confirming a solution
+    exam: Exam | None  # only without a `gtol`
+    runaway: Runaway | None  # likewise
+
+    @classmethod
+    def begin(cls, solver: Solver, x: Array) -> "Work":
+        examined = solver.rule.gtol is None
+        return cls(
+            ray=Ray(jnp.zeros_like(x), jnp.asarray(jnp.nan, x.dtype)),
+            search=solver.search.begin(x.dtype),
+            progress=solver.rule.begin(solver.space.magnitude(x)),
+            exam=exam.idle(x) if examined else None,
+            runaway=Runaway.begin(x.dtype) if examined else None,
+        )
+
+    @property
+    def examining(self) -> Array:
+        """Whether the next trial is a probe."""
+        return jnp.bool(False) if self.exam is None else self.exam.under_way
 
 
 class Run(NamedTuple):
@@ -59,6 +75,7 @@ class Run(NamedTuple):
     status: Array
     history: history.History | None
     work: Work | None
+    flat: Array | None = None  # which variables do not matter, once an examined run is finished
 
     @property
     def running(self) -> Array:
@@ -70,18 +87,11 @@ def start(solver: Solver, x: Array, aux: PyTree, curvature: Any = None) -> Run:
     x, status = solver.space.enter(x)
     nan, none = jnp.asarray(jnp.nan, x.dtype), jnp.int32(0)
     curvature = solver.curvature.init(x) if curvature is None else curvature
-    saves = solver.rule.gtol is None and trees.size(curvature) <= _MAX_SAVED_ENTRIES
-    work = Work(
-        ray=Ray(jnp.zeros_like(x), nan),
-        search=solver.search.begin(x.dtype),
-        progress=solver.rule.begin(solver.space.magnitude(x)),
-        saved_curvature=curvature if saves else None,
-    )
+    point = Point(x, nan, jnp.full_like(x, jnp.nan), trees.zeros(aux))
     record = None
     if solver.history_length:
         record = history.empty(solver.history_length, x, solver.history_of_x)
-    point = Point(x, nan, jnp.full_like(x, jnp.nan), trees.zeros(aux))
-    return Run(point, curvature, none, none, status, record, work)
+    return Run(point, curvature, none, none, status, record, Work.begin(solver, x))
 
 
 def stop_if(stop: Array | bool, run: Run) -> Run:
@@ -90,10 +100,10 @@ def stop_if(stop: Array | bool, run: Run) -> Run:
 
 def finish(run: Run) -> Run:
     """Drop what only a live run needs."""
-    curvature, work = run.curvature, run.work
-    if work is not None and work.saved_curvature is not None:
-        curvature = select(work.progress.confirming, work.saved_curvature, curvature)
-    return run._replace(curvature=curvature, work=None)
+    if run.work is None or run.work.exam is None:
+        return run._replace(work=None)
+    flat = run.work.exam.survey.flat & (run.status == Status.CONVERGED)
+    return run._replace(work=None, flat=flat)
 
 
 def iterate(solver: Solver, run: Run) -> Iterate:

@@ -83,6 +83,16 @@ class Layout:
             [part[: math.prod(shape)].reshape(shape) for part, shape in parts]
         )
 
+    def marks(self, mask: Array) -> PyTree:
+        """A mask as a pytree. A complex variable is marked if both its parts are."""
+        parts = zip(self.split(mask), self.shapes, self.dtypes, strict=True)
+        return self.structure.unflatten(
+            [
+                part.reshape(2, *shape).all(0) if dtype.kind == "c" else part.reshape(shape)
+                for part, shape, dtype in parts
+            ]
+        )
+
     def round(self, vector: Array) -> Array:
         """The nearest vector that leaves of mixed precision can hold."""
         if self.eps == np.finfo(self.dtype).eps:

@@ -80,8 +80,8 @@ class BFGS(Method):
     `form` is "inverse", or "direct" to store the Hessian's estimate and factorise it at every
     step. Left out, it is "direct" under a trust region and "inverse" otherwise.
 
-    >>> print(jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0, method=jaxqn.BFGS(h0=0.5)).nfev)
-    2
+    >>> print(jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0, method=jaxqn.BFGS(h0=0.5)).nit)
+    1
     """
 
     form: str | None = None

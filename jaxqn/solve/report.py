@@ -15,13 +15,31 @@ _MAX_ENTRIES = 6
 Rows = list[tuple[str, str]]
 
 
-def message(status: Any) -> str:
+def message(result: Any) -> str:
+    status = result.status
     if isinstance(status, jax.core.Tracer):
         return "Not known until the program has run."
+    count, names = _flat(result)
     if np.ndim(status) == 0:
-        return Status(int(status)).message
+        flat = f" The value does not depend on {names} here." if count else ""
+        return Status(int(status)).message + flat
     lines = [f"{count} of {status.size}: {kind.message}" for kind, count in tally(status).items()]
+    lines += [f"In {count} of {status.size}, the value does not depend on {names}."] * (count > 0)
     return "\n".join(lines) or "The batch is empty."
+
+
+def _flat(result: Any) -> tuple[int, str]:
+    """How many problems have a flat variable, and the first few variables that are flat in any."""
+    batch, layout = np.shape(result.status), result.state.solver.layout
+    problems, names, total = np.zeros(batch, bool), [], 0
+    for name, leaf in zip(layout.names(), jax.tree.leaves(result.flat), strict=False):
+        marks = np.asarray(leaf)
+        problems |= marks.any(tuple(range(len(batch), marks.ndim)))
+        places = np.argwhere(marks.any(tuple(range(len(batch)))))
+        names += [name + (str(at) if at else "") for at in places[:_MAX_ENTRIES].tolist()]
+        total += len(places)
+    more = f" and {total - _MAX_ENTRIES:,} more" if total > _MAX_ENTRIES else ""
+    return int(problems.sum()), ", ".join(names[:_MAX_ENTRIES]) + more
 
 
 def tally(status: Any) -> dict[Status, int]:
@@ -71,7 +89,7 @@ def _holds_values(result: Any) -> bool:
 def _single(result: Any, fit: Any) -> tuple[str, Rows]:
     status, layout = Status(int(result.status)), result.state.solver.layout
     rows = [
-        ("reason", status.message),
+        ("reason", message(result)),
         ("value" if fit is None else "sum of squares", f"{float(result.fun):.8g}"),
         ("gradient norm", f"{float(result.gradient_norm):.2g}"),
         ("work", f"{_counted(result.nit, 'iteration')}, {_counted(result.nfev, 'evaluation')}"),
@@ -116,6 +134,8 @@ def _batch(result: Any) -> tuple[str, Rows]:
             listed = ", ".join(str(at[0] if len(at) == 1 else tuple(at)) for at in places)
             entry += f", at {listed}{' and more' if count > _MAX_ENTRIES else ''}. {kind.message}"
         rows.append((kind.name, entry))
+    if (flat := _flat(result))[0]:
+        rows.append(("flat", f"in {flat[0]:,}: {flat[1]}"))
     if status.size:
         for label, counts in (("iterations", result.nit), ("evaluations", result.nfev)):
             rows.append((label, f"median {np.median(counts):g}, at most {np.max(counts)}"))

@@ -132,11 +132,15 @@ def _images(curvature: Any, learnt: Any, rows: Array, batch_dims: int) -> Array:
 class Result(Copyable):
     """The outcome of a solve, or of a batch of them. It is a pytree.
 
-    `x`, `fun`, `jac` and `aux` all belong to the best point accepted.
+    `x`, `fun`, `jac` and `aux` all belong to the best point accepted. Without a `gtol`, a success
+    has been examined, and `flat` marks the variables that do not matter there.
 
     >>> result = jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> print(result.x, result.success, result.message)
     2.0 True Converged.
+    >>> result = jaxqn.minimize(lambda x: (x[0] - 2) ** 2, jnp.ones(2))
+    >>> print(result.flat, result.message)
+    [False  True] Converged. The value does not depend on x[1] here.
     """
 
     x: PyTree
@@ -151,6 +155,7 @@ class Result(Copyable):
     active: PyTree  # like x: -1 on the lower bound, 1 on the upper, else 0. None without bounds
     history: History | None
     state: State
+    flat: PyTree = None  # like x: True where a variable has stopped affecting the value
 
     @property
     def hess_inv(self) -> InverseHessian:
@@ -159,8 +164,8 @@ class Result(Copyable):
 
     @property
     def message(self) -> str:
-        """Why the run stopped and what to try. For a batch, a line for each status in it."""
-        return report.message(self.status)
+        """Why the run stopped, what to try, and what is `flat`. A batch has a line a status."""
+        return report.message(self)
 
     def __repr__(self) -> str:
         return report.text(self)
@@ -175,11 +180,13 @@ def assemble(solver: Solver, run: Run) -> Result:
     if history is not None and history.x is not None:
         history = history._replace(x=solver.layout.unflatten(history.x))
     active = solver.space.active(run.point.x)
+    flat = jnp.zeros(solver.layout.size, bool) if run.flat is None else run.flat
     return Result(
         **iterate(solver, run)._asdict(),
         success=run.status == Status.CONVERGED,
         status=run.status,
         active=None if active is None else solver.layout.per_variable(active),
+        flat=solver.layout.marks(flat),
         history=history,
         state=State(dataclasses.replace(solver, callback=None), run._replace(history=None)),
     )

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.loop.state import Solver, finish
+from jaxqn.loop.state import Solver
 from jaxqn.problem.layout import Layout
 from jaxqn.solve.results import Result, State
 
@@ -48,7 +48,7 @@ def inherit(earlier: State, solver: Solver) -> Any:
             "`warm_start` comes from another method, or one with other options. Pass the same "
             "`method` as before."
         )
-    curvature = finish(earlier.run).curvature
+    curvature = earlier.run.curvature
     if earlier.solver.layout.dtype == x.dtype:
         return curvature
     shapes = jax.eval_shape(dataclasses.replace(solver.curvature, h0=None).init, x)

@@ -104,6 +104,10 @@ class Space:
         """How a vector at x becomes one at y, or None if it stays as it is."""
         return None
 
+    def tangent(self, x: Array, vector: Array) -> Array:
+        """The part of a vector that lies along the space, whatever its bounds."""
+        return vector
+
     def tangential(self, x: Array, vector: Array) -> Array:
         """The part of a vector along which a solution at x can shift when the data changes."""
         return vector

@@ -70,8 +70,11 @@ class Riemannian(Space):
     def gradient(self, point: Point) -> Array:
         return self._each(lambda m, x, w: m.from_frame(x, w), point.x, point.gradient)
 
-    def tangential(self, x: Array, vector: Array) -> Array:
+    def tangent(self, x: Array, vector: Array) -> Array:
         return self.unfixed(self._each(lambda m, x, v: m.tangent(x, v), x, vector))
+
+    def tangential(self, x: Array, vector: Array) -> Array:
+        return self.tangent(x, vector)
 
     def confine(self, point: Point, direction: Array) -> Array:
         return self.tangential(point.x, direction)

@@ -128,6 +128,8 @@ def _restore(kind: str, fields: dict[str, Any]) -> Any:
     if kind == "State":
         run = to_host(_run(types.SimpleNamespace(**fields)))
         return records.read({"format": 1, "kind": kind, "run": run})
+    if kind == "Result":
+        fields = {**fields, "flat": records.nothing_flat(fields["x"])}
     return {"Result": Result, "Fit": Fit, "InverseHessian": InverseHessian}[kind](**fields)
 
 
@@ -152,7 +154,7 @@ def _run(state: Any) -> Record:
         "search": methods.write_part(solver.search, methods.SEARCHES),
         "space": space,
         "options": options,
-        "resume": work and _resume(curvature["name"], *work),
+        "resume": work and _resume(*work),
     }
 
 
@@ -184,12 +186,11 @@ def _learnt(storage: str, old: Any) -> Record:
     return {"sealed": seal(old)}
 
 
-def _resume(storage: str, ray: Any, search: Any, watch: Any, spare: Any) -> Record:
+def _resume(ray: Any, search: Any, watch: Any, _spare_curvature: Any) -> Record:
     return {
         "direction": ray[0],
         "slope": ray[1],
         "step": search[0],
         "radius": search[1] if type(search).__name__ == "Region" else None,
         "hints": dict(zip(_WATCH, watch, strict=True)),
-        "saved": None if spare is None else _learnt(storage, spare),
     }

@@ -13,7 +13,7 @@ from jaxqn.curvature.direct import Direct, Hessian
 from jaxqn.curvature.initial import Start
 from jaxqn.curvature.limited import Compact, Products, Ring, TwoLoop
 from jaxqn.curvature.one_vector import Directions, OneVector
-from jaxqn.fitting.marquardt import Damped, GaussNewton, Normal
+from jaxqn.fitting.marquardt import Damped, Equations, GaussNewton
 from jaxqn.problem.layout import Layout
 from jaxqn.search.armijo import Armijo
 from jaxqn.search.exact import Exact
@@ -130,7 +130,7 @@ def read_learnt(storage: str, record: Record) -> Any:
         case "gauss-newton":
             matrix = record["matrix"]
             unknown: Any = np.full(matrix.shape[:-1], np.nan, matrix.dtype)
-            return Normal(matrix, unknown, unknown[..., 0] > 0)
+            return Equations(matrix, unknown)
         case "two-loop":
             return Ring(record["steps"], record["changes"], record["count"], _read_start(record))
         case "compact":

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxqn.fitting.least_squares import Fit
 from jaxqn.solve.results import InverseHessian, Result, State
 from jaxqn.storage import runs
@@ -26,6 +29,11 @@ def read(record: Record) -> Any:
     return to_device(_read(record))
 
 
+def nothing_flat(x: Any) -> Any:
+    """For a result from before `flat`."""
+    return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), x)
+
+
 def _write(stored: Any) -> Record:
     if isinstance(stored, Fit):
         fields = {name: getattr(stored, name) for name in FIT_FIELDS}
@@ -33,6 +41,7 @@ def _write(stored: Any) -> Record:
     if isinstance(stored, Result):
         fields = {name: getattr(stored, name) for name in RESULT_FIELDS}
         history = runs.write_history(stored.history)
+        fields["flat"] = stored.flat
         return {"kind": "Result", "run": runs.write(stored.state), "history": history, **fields}
     if isinstance(stored, InverseHessian):
         return {"kind": "InverseHessian", "run": runs.write(stored.state)}
@@ -45,5 +54,6 @@ def _read(record: Record) -> Any:
     state = runs.read(record["run"])
     if record["kind"] == "Result":
         fields = {name: record[name] for name in RESULT_FIELDS}
+        fields["flat"] = record.get("flat", nothing_flat(record["x"]))
         return Result(**fields, history=runs.read_history(record["history"]), state=state)
     return state if record["kind"] == "State" else InverseHessian(state)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqn import manifolds
@@ -53,7 +54,8 @@ def write(state: State) -> Record:
             "jac": write_jac(state.jac),
             "callback": solver.callback and seal(solver.callback),
         },
-        "resume": run.work and _write_work(solver, curvature["name"], run.work),
+        "resume": run.work and _write_work(solver, run.work),
+        "flat": run.flat,
     }
 
 
@@ -82,7 +84,8 @@ def read(record: Record) -> State:
         nfev=record["nfev"],
         status=record["status"],
         history=read_history(record["history"]),
-        work=record["resume"] and _read_work(solver, storage, record["resume"]),
+        work=record["resume"] and _read_work(solver, record["x"], record["resume"]),
+        flat=record.get("flat"),
     )
     jac = unseal(jac["sealed"], Lost("jac")) if isinstance(jac, dict) else jac
     return State(solver, run, jac, options["has_aux"])
@@ -145,30 +148,35 @@ def _read_space(record: Record, layout: Layout) -> Space:
     return Space()
 
 
-def _write_work(solver: Solver, storage: str, work: Work) -> Record:
-    saved = work.saved_curvature
+def _write_work(solver: Solver, work: Work) -> Record:
     return {
         "direction": work.ray.direction,
         "slope": work.ray.slope,
         "step": work.search.step,
         "radius": solver.search.radius(work.search),
         "hints": work.progress._asdict(),
-        "saved": None if saved is None else methods.write_learnt(storage, saved),
+        "examination": _by_path((work.exam, work.runaway)),
     }
 
 
-def _read_work(solver: Solver, storage: str, record: Record) -> Work:
-    # Between two iterations a search has only just begun, so two numbers tell all about it.
-    step, saved = record["step"], record["saved"]
+def _read_work(solver: Solver, x: np.ndarray, record: Record) -> Work:
+    step = record["step"]
+    stacked = lambda leaf: np.full(step.shape + leaf.shape, leaf, leaf.dtype)
     with jax.enable_x64(True):
-        begun = solver.search.begin(step.dtype)
-    search = jax.tree.map(lambda leaf: np.full(step.shape + leaf.shape, leaf, leaf.dtype), begun)
-    search = search._replace(step=step)
+        fresh = Work.begin(solver, jnp.zeros(solver.layout.size, x.dtype))
+    fresh = jax.tree.map(stacked, fresh)
+    # Between two iterations a search has only just begun, so two numbers tell all about it.
+    search = fresh.search._replace(step=step)
     if record["radius"] is not None and hasattr(search, "radius"):
         search = search._replace(radius=record["radius"])
-    return Work(
-        ray=Ray(record["direction"], record["slope"]),
-        search=search,
-        progress=Progress(**record["hints"]),
-        saved_curvature=saved and methods.read_learnt(storage, saved),
-    )
+    # An examination that another version kept in another form is dropped, and held anew.
+    examination, stored = (fresh.exam, fresh.runaway), record.get("examination", {})
+    form = lambda leaves: {path: (leaf.shape, leaf.dtype) for path, leaf in leaves.items()}
+    if form(stored) == form(paths := _by_path(examination)):
+        examination = jax.tree.structure(examination).unflatten([stored[path] for path in paths])
+    ray = Ray(record["direction"], record["slope"])
+    return Work(ray, search, Progress(**record["hints"]), *examination)
+
+
+def _by_path(tree: Any) -> Record:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}

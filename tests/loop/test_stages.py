@@ -72,11 +72,11 @@ def test_only_an_accepted_step_teaches_and_turns(h0, H, direction):
 
 
 def test_a_failed_search_restarts_twice_before_the_verdict_is_failure():
-    solver, run, judgement = first_trial(1.0)
+    solver, run, judgement = first_trial(1.0, gtol=1e-9)
     event = stages.move(solver, run, judgement).event._replace(search_failed=jnp.bool(True))
     progress, seen = run.work.progress, []
     for _ in range(3):
         assessment = solver.rule.assess(progress, event)
-        seen.append((assessment.restart, verdict(solver.rule, progress, event, assessment)))
+        seen.append((assessment.restart, verdict(solver.rule, event, assessment, None)))
         progress = assessment.progress
     assert seen == [(True, Status.RUNNING), (True, Status.RUNNING), (False, Status.SEARCH_FAILED)]

@@ -1,0 +1,1 @@
+"""Is this point a minimum? Probes round it tell its noise, its curvature and its flat variables."""

@@ -1,0 +1,101 @@
+"""A survey of every direction in turn, for a few variables.
+
+Each axis is made conjugate to those before it, as in Gaussian elimination, and then probed. So
+the curvatures that are read are the Hessian's pivots, all positive at a strict minimum, and each
+is measured directly rather than left over from a difference of large numbers.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.linalg import diagonal_matrix, dot, matvec, max_norm, outer, vecmat
+from jaxqn.arrays.ops import clip, once, take, where
+from jaxqn.examination.probe import AIM, Line, Probe, Reading, Shape, first_step
+from jaxqn.examination.site import Site, scatter
+
+# The sum of the level directions is probed at full length, so it takes in no more than this many
+# of a parabola's probes. Only a saddle asks for more, and that many are enough to show it.
+_TRUST = 8
+
+
+class Axes(NamedTuple):
+    # One for each variable. Then the sum of the level ones, since a saddle such as x y is level
+    # along each axis. Then Newton's step. A row that is done with has a curvature of 1, or is zero.
+    rows: Array
+    coupling: Array  # each variable's curvature that the others cancel, in units of its size
+    flat: Array
+
+    @property
+    def count(self) -> int:
+        """How many directions come before Newton's step."""
+        return self.flat.size + 1
+
+    @classmethod
+    def blank(cls, x: Array) -> "Axes":
+        rows = jnp.zeros((x.size + 2, x.size), x.dtype)
+        return cls(rows, jnp.zeros_like(x), jnp.zeros_like(x, bool))
+
+    @classmethod
+    def begin(cls, site: Site) -> "Axes":
+        rows = jnp.pad(diagonal_matrix(site.outwards(site.magnitude)), ((0, 2), (0, 0)))
+        return cls.blank(site.point.x)._replace(rows=rows)
+
+    def direction(self, site: Site, index: Array) -> Array:
+        row = take(self.rows, index)
+        tangent = site.space.tangent(site.point.x, row)
+        if tangent is row:
+            return row
+        # A manifold has fewer directions than entries. Of the others, only rounding is left.
+        dust = max_norm(tangent / site.outwards(site.magnitude)) <= site.x_eps ** (1 / 3)
+        return where(dust & (index < self.flat.size), 0, tangent)
+
+    def first_step(self, site: Site, index: Array, noise: Array) -> Array:
+        return where(index < self.flat.size, first_step(noise, site.x_eps), 1)
+
+    def line(self, site: Site, index: Array, seen: Reading) -> Line:
+        own, active = self._own(index), site.space.active(site.point.x)
+        pull = where(self._numbers < index, matvec(self.rows, seen.y), 0)
+        return Line(
+            coupling=jnp.sum(where(own, self.coupling, 0)),
+            relief=dot(pull, pull) / 2,
+            unit=jnp.sum(where(own, 1 / jnp.abs(site.outwards(site.magnitude)), 0)),
+            one_sided=jnp.bool(False) if active is None else jnp.any(own & (active != 0)),
+            straight=~seen.cut,
+            mixed=index == self.flat.size,
+            brief=jnp.bool(False),
+        )
+
+    def learn(
+        self, site: Site, index: Array, probe: Probe, seen: Reading, shape: Shape, noise: Array
+    ) -> tuple["Axes", Array]:
+        """The survey once a direction is known or is to be bent, and the index of the next."""
+        n, number, cross = self.flat.size, self._numbers, matvec(self.rows, seen.y)
+        parabola, level = shape.known & shape.parabola, shape.known & shape.level
+        cancel = -(cross + where(number == n + 1, seen.slope, 0)) / seen.curvature
+        cancel = where(parabola & (number > index), cancel, 0)
+        cancel = where(number == n, clip(cancel, -_TRUST, _TRUST), cancel)
+        # A level direction joins the sum quietly, on the side where a cross term lowers the value.
+        share = jnp.sqrt(AIM * noise / jnp.maximum(seen.change, AIM * noise))
+        share *= jnp.abs(scatter(index, noise.dtype))
+        joins = level & (number == n) & (index < n)
+        weights = once(where(joins, where(cross > 0, -share, share), cancel))
+        rows = where((weights != 0)[:, None], self.rows + outer(weights, seen.s), self.rows)
+
+        on_floor = seen.s - vecmat(where(number < index, cross, 0), self.rows)
+        chord = on_floor / where(probe.mirrored, -probe.step, probe.step)
+        done = where(parabola, seen.s / jnp.sqrt(seen.curvature), 0)
+        rows = where((number == index)[:, None], where(shape.bend, chord, done), rows)
+
+        coupling = self.coupling - where(parabola, cross * cancel, 0)[:n]
+        flat = self.flat | self._own(index) & shape.known & shape.flat
+        none_level = (index == n - 1) & ~level & ~jnp.any(self.rows[n] != 0)
+        return Axes(rows, coupling, flat), index + 1 + none_level.astype(jnp.int32)
+
+    @property
+    def _numbers(self) -> Array:
+        return jnp.arange(len(self.rows), dtype=jnp.int32)
+
+    def _own(self, index: Array) -> Array:
+        return jnp.arange(self.flat.size, dtype=jnp.int32) == index

@@ -1,0 +1,117 @@
+"""The course of an examination. Each step is one evaluation, which the loop makes for it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.ops import once, select, where
+from jaxqn.examination import noise as noises
+from jaxqn.examination import probe as probes
+from jaxqn.examination.axes import Axes
+from jaxqn.examination.krylov import Krylov
+from jaxqn.examination.noise import Noise
+from jaxqn.examination.probe import REAL_FALL, Probe, Reading
+from jaxqn.examination.site import Site
+
+MOST_AXES = 128  # variables, up to which every direction is probed
+_MOST_GAIN = 8  # in units of the noise: a promise up to this, if not kept, was itself noise
+_MOST_CUTS = 4  # of Newton's step, each to a quarter
+
+
+# The stages, in their order.
+OFF = 0
+_SNAP = 1  # try zero for the variables that tend to it, which would else never settle
+_NOISE = 2
+_SURVEY = 3  # of the curvature
+_NEWTON = 4  # take the step that the survey has built
+
+
+class Exam(NamedTuple):
+    stage: Array
+    index: Array  # of the noise's probe, or of the survey's direction
+    probe: Probe
+    noise: Noise
+    survey: Any
+    gain: Array  # that the directions so far promise, in units of the noise
+
+    @property
+    def under_way(self) -> Array:
+        return self.stage != OFF
+
+
+class Finding(NamedTuple):
+    move: Array  # the run is to go to the probe
+    over: Array
+    minimum: Array  # it is over, and no step lowers the value
+    stepped: Array  # it is over, because Newton's step was a real fall
+    value: Array  # at the point that was examined
+    noise: Array
+    plateau: Array  # some variable is flat, or all hardly matter
+
+
+def idle(x: Array) -> Exam:
+    """All zeros."""
+    zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
+    survey = Axes.blank(x) if x.size <= MOST_AXES else Krylov.blank(x)
+    probe = jax.tree.map(jnp.zeros_like, Probe.at(zero))
+    return Exam(none, none, probe, Noise(zero, zero, zero), survey, zero)
+
+
+def begun(exam: Exam, site: Site, least_noise: Array) -> Exam:
+    snap = jnp.any(site.sunk)
+    step = where(snap, jnp.ones_like(exam.gain), noises.first_step(site))
+    return exam._replace(
+        stage=where(snap, jnp.int32(_SNAP), _NOISE),
+        index=jnp.int32(0),
+        probe=exam.probe._replace(step=step, mirrored=jnp.bool(False)),
+        noise=exam.noise._replace(size=least_noise),
+    )
+
+
+def direction(exam: Exam, site: Site) -> Array:
+    """The next probe lies `exam.probe.step` times this from the point."""
+    chosen = exam.survey.direction(site, exam.index)
+    chosen = where(exam.stage == _NOISE, noises.direction(site), chosen)
+    chosen = where(exam.stage == _SNAP, where(site.sunk, -site.point.x, 0), chosen)
+    return where(exam.probe.mirrored, -chosen, chosen)
+
+
+def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
+    """Take in what the probe showed. An exam that is off stays off, and finds nothing."""
+    stages = _SNAP, _NOISE, _SURVEY, _NEWTON
+    snapping, measuring, surveying, stepping = (exam.stage == stage for stage in stages)
+    index, probe, survey, noise = exam.index, exam.probe, exam.survey, exam.noise.size
+
+    snapped = snapping & (seen.change <= REAL_FALL * site.eps * jnp.abs(site.point.value))
+    measured, rung = noises.read(exam.noise, index, probe.step, seen, site)
+    rung = where(snapping, noises.first_step(site), rung)
+    ladder = probe._replace(step=rung, mirrored=measuring & (index == 1))
+    opens = measuring & (index == noises.PROBES - 1)
+
+    onward, shape = probes.read(probe, seen, survey.line(site, index, seen), noise, site.x_eps)
+    known = once(surveying & shape.known)
+    learnt, following = survey.learn(site, index, probe, seen, shape, noise)
+    survey = select(known | surveying & shape.bend, learnt, survey)
+    survey = select(opens, survey.begin(site), survey)
+    gain = where(opens, 0, exam.gain + where(known, shape.gain, 0))
+    index = once(where(opens, 0, where(known, following, index + measuring.astype(jnp.int32))))
+
+    falls = once(stepping & (seen.change < -REAL_FALL * noise) | surveying & shape.falls)
+    minimum = stepping & ~falls & (gain <= _MOST_GAIN)
+    over = minimum | falls | stepping & (probe.lengths >= _MOST_CUTS)
+    polished = minimum & (seen.change <= noise) & jnp.any(seen.s != 0)
+
+    stage = exam.stage + (snapping | opens | known & (index == survey.count)).astype(jnp.int32)
+    stage = where(over, OFF, stage)
+    measured = select(measuring, measured, exam.noise)
+    fresh = Probe.at(survey.first_step(site, index, measured.size))
+    cut = probe._replace(step=probe.step / 4, lengths=probe.lengths + 1)
+    probe = select(snapping | measuring, ladder, select(surveying, onward, cut))
+    probe = select(opens | known, fresh, probe)
+
+    plateau = jnp.any(survey.flat) | (measured.stiffness * site.eps ** (2 / 3) <= noise)
+    move = snapped | falls | polished
+    finding = Finding(move, over, minimum, stepping & falls, site.point.value, noise, plateau)
+    return Exam(stage, index, probe, measured, survey, gain), finding

@@ -1,0 +1,47 @@
+"""How much the value wanders, from three probes along one scattered direction.
+
+The first moves x by a few units of rounding, which shows what the spacing of the floats costs.
+The other two go out to either side, far enough to stir every rounding error in the objective.
+What the slopes at their ends do not explain is noise: its odd part could be a third derivative or
+a wrong gradient, and so only the even part counts.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.ops import once, where
+from jaxqn.examination.probe import Reading
+from jaxqn.examination.site import Site, scatter_like
+
+PROBES = 3
+_ULPS = 4
+
+
+class Noise(NamedTuple):
+    size: Array
+    stiffness: Array  # the curvature along the scattered direction, with no cancellation
+    surprise: Array  # of the probe before
+
+
+def direction(site: Site) -> Array:
+    return site.space.tangential(site.point.x, scatter_like(site.point.x) * site.magnitude)
+
+
+def first_step(site: Site) -> float:
+    return _ULPS * site.x_eps
+
+
+def read(noise: Noise, index: Array, step: Array, seen: Reading, site: Site) -> tuple[Noise, Array]:
+    """The noise after probe `index`, and the length of the next."""
+    energy = dot(jnp.abs(seen.s), jnp.abs(seen.y))
+    near = jnp.maximum(jnp.abs(seen.surprise), energy / _ULPS**2)
+    even = jnp.abs(seen.surprise + noise.surprise) / 2
+    sample = where(index == 0, near, where(index == 2, even, 0))
+    least = site.eps * jnp.abs(site.point.value) + jnp.finfo(step.dtype).tiny
+    size = once(jnp.maximum(jnp.maximum(noise.size, least), where(sample < jnp.inf, sample, 0)))
+    stirring, longest = step * jnp.sqrt(site.eps**-0.25 * size / energy), site.x_eps ** (1 / 3)
+    stirring = where(stirring < longest, stirring, longest)
+    return Noise(size, energy / step / step, seen.surprise), where(index == 0, stirring, step)

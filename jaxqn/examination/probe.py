@@ -1,0 +1,175 @@
+"""One direction from the point: find a length at which the value tells something, and read it.
+
+Too short a probe is *quiet*: the value changes by no more than its noise. Too long a one rises in
+no simple way. In between, most directions show a parabola, and one probe is enough. Any other
+direction is *level*. It is probed on both sides, since an inflection or a plateau looks different
+from each, and is *bent* where it leaves the floor of a curved valley.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.ops import once, where
+
+# Changes in the value, in units of its noise.
+REAL_FALL = 2
+QUIET = 8
+AIM = 64
+_LOUD = 4096  # above this, a shorter probe would do
+
+REACH = 0.25  # a variable is idle if moving it by this share of itself is quiet
+_BEYOND = 16  # how far past its own size a variable is moved when nothing hints at a response
+_ROUGHLY = 0.05  # the share of its curvature by which a parabola may be missed
+_MOST_LENGTHS = 12
+_MOST_BENDS = 16
+
+
+class Reading(NamedTuple):
+    """What an evaluation showed. Slopes are taken along the whole of s."""
+
+    s: Array
+    y: Array
+    change: Array  # in the value; inf if the point is unusable
+    slope: Array  # at the point under examination
+    curvature: Array  # s.y
+    cut: Array  # a bound was in the way
+
+    @property
+    def surprise(self) -> Array:
+        """The part of the change that the slopes at both ends do not explain."""
+        return self.change - self.slope - self.curvature / 2
+
+
+class Line(NamedTuple):
+    """What the survey knows of a direction and its reading."""
+
+    coupling: Array  # the curvature that its own variable has, and the others cancel
+    relief: Array  # how much of the rise the earlier directions could undo
+    unit: Array  # the step that moves its own variable by 1, or zero if it has none
+    one_sided: Array  # it starts on a bound
+    straight: Array  # no bound has taken the probe off it
+    mixed: Array  # it is a sum of directions that have each been probed
+    brief: Array  # one length is all that is tried
+
+
+class Probe(NamedTuple):
+    step: Array
+    short: Array  # the longest step that was quiet
+    long: Array  # the shortest that was not
+    lengths: Array  # how many have been tried
+    bends: Array
+    before_bend: Array  # the change that the last bend was to undo; inf at a new length
+    mirrored: Array  # this is the second side
+    other_change: Array  # on the first side
+    other_curvature: Array
+    idle: Array
+    sloping: Array  # at some length the value has followed the slope
+
+    @classmethod
+    def at(cls, step: Array) -> "Probe":
+        zero, far = jnp.zeros_like(step), jnp.full_like(step, jnp.inf)
+        none, no = jnp.int32(0), jnp.bool(False)
+        return cls(step, zero, far, none, none, far, no, zero, zero, no, no)
+
+
+class Shape(NamedTuple):
+    """What a reading says of its direction."""
+
+    falls: Array  # and not just towards the bottom of a parabola
+    bend: Array  # the same length is to be tried again, on the valley's floor
+    known: Array  # the rest holds, and the direction is done with
+    parabola: Array
+    level: Array
+    flat: Array  # it is level because its own variable does not matter
+    gain: Array  # how much the value could yet fall along it, in units of the noise
+
+
+def first_step(noise: Array, eps: float) -> Array:
+    """Relative to x. It balances the rounding in a difference against the third derivative."""
+    return jnp.full_like(noise, 8 * eps**0.5)
+
+
+def read(probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> tuple[Probe, Shape]:
+    """The next probe along this direction, and what is known of it now."""
+    t, bent = probe.step, probe.bends > 0
+    # A value of zero has no noise at all, but a probe's value has its own.
+    unit = jnp.maximum(noise, where(seen.change < jnp.inf, eps * seen.change, 0))
+    parts = seen.change, seen.slope, seen.curvature, seen.surprise, line.relief
+    change, slope, curvature, surprise, relief = once(tuple(part / unit for part in parts))
+
+    rise = change - slope
+    astray = (relief > 2 * QUIET) & (relief > 0.3 * rise) & (bent | (relief < 3 * rise))
+    astray = once(astray & ~probe.idle)
+    bend = astray & (change < probe.before_bend / 2) & (probe.bends < _MOST_BENDS)
+
+    miss = (jnp.abs(surprise) - REAL_FALL) / curvature
+    rounded = (curvature >= 2 * QUIET) & (miss <= _ROUGHLY) & line.straight & ~astray
+    rounded &= ~probe.mirrored
+    held = line.one_sided & (slope > 1) & (change > 0) | ~jnp.any(seen.s != 0)
+    parabola = once(rounded & ((change <= _LOUD) | (miss <= 16 * eps**0.5)) & ~held)
+
+    other = where(probe.mirrored, probe.other_change, change)
+    least, most = jnp.minimum(change, other), jnp.maximum(jnp.abs(change), jnp.abs(other))
+    quiet, far = once((least < AIM / 2) & ~rounded & ~astray), t >= REACH
+    mirror = ~(probe.mirrored | line.one_sided | rounded | astray) & (far & ~bent | ~quiet)
+    short, long = where(quiet, t, probe.short), where(quiet, probe.long, t)
+    idle = probe.idle | far & (least < QUIET) & ~rounded & (line.unit > 0)
+    # A variable that answers as its slope or the others say was only too near zero to tell.
+    sloping = probe.sloping | (jnp.abs(rise) < jnp.abs(slope) / 4 - QUIET)
+    idle &= ~sloping & ~bent & (line.coupling * short * short <= QUIET * noise)
+
+    # A variable near zero has no size of its own, so a curvature that holds steady is followed up.
+    wobble = jnp.abs(curvature - probe.other_curvature) / (jnp.abs(curvature) + jnp.abs(slope))
+    farthest = where(wobble < 0.3, jnp.inf, jnp.maximum(_BEYOND, line.unit))
+    farthest = jnp.minimum(farthest, jnp.maximum(1, REACH * jnp.sqrt(noise / line.coupling / eps)))
+    factor = _stretch(quiet, jnp.maximum(most, jnp.abs(curvature)), slope, eps)
+    step = _between(jnp.minimum(t * factor, where(far, farthest, REACH)), short, long)
+
+    enough = where(quiet, far & ((most > 4 * AIM) | (t >= farthest)), most <= 8 * AIM)
+    enough = where(astray, short > 0, enough) | line.brief | (long < 2 * short)
+    known = once(parabola | held | ~mirror & (enough | (probe.lengths >= _MOST_LENGTHS)))
+    falls = (change < -REAL_FALL) & ~parabola
+    known, level = known & ~bend & ~falls, ~parabola & ~held
+
+    power = (slope + curvature) / change  # if the value is a power of the distance
+    polynomial = ~quiet & (power > 1.5) & (power < 8) & (most < 4 * least)
+    kink, blocked = jnp.abs(power - 1) < 0.2, (most == jnp.inf) & (jnp.abs(slope) > 1)
+    gain = where(kink | blocked, jnp.inf, jnp.abs(slope) / 4)
+    gain = where(quiet & ~blocked | held | idle | astray | line.mixed, 0, gain)
+    gain = where(parabola, seen.slope / noise * (slope / curvature) / 2, gain)
+    gain = where(bent, 0, gain)  # a chord's slope is that of the valley's walls
+
+    same = bend | mirror  # length
+    following = Probe(
+        step=where(same, t, step),
+        short=where(same, probe.short, short),
+        long=where(same, probe.long, long),
+        lengths=probe.lengths + (~same).astype(jnp.int32),
+        bends=probe.bends + bend.astype(jnp.int32),
+        before_bend=where(bend, change, jnp.inf),
+        mirrored=where(bend, probe.mirrored, mirror),
+        other_change=where(bend, probe.other_change, change),
+        other_curvature=curvature,
+        idle=idle,
+        sloping=sloping,
+    )
+    flat = level & idle & ~polynomial
+    return following, Shape(falls, bend & ~falls, known, parabola, level, flat, gain)
+
+
+def _stretch(quiet: Array, size: Array, slope: Array, eps: float) -> Array:
+    """The factor on the step that would bring a change of this `size` to the one aimed at."""
+    if_curved = jnp.sqrt(AIM / size)
+    longer = jnp.maximum(jnp.minimum(if_curved, AIM / jnp.abs(slope)), 3)
+    longer = where(longer < jnp.inf, longer, eps**-0.5)
+    shorter = where(if_curved > eps**0.2, jnp.minimum(if_curved, 0.3), eps**0.2)
+    return where(quiet, longer, shorter)
+
+
+def _between(step: Array, short: Array, long: Array) -> Array:
+    """The step, or else the geometric mean of a bracket that it would hardly narrow."""
+    margin = where(long > 1e3 * short, jnp.ones_like(step), 2)
+    inside = (step > margin * short) & (margin * step < long)
+    return where(inside, step, jnp.sqrt(short) * jnp.sqrt(long))

@@ -1,0 +1,73 @@
+"""How a run without a `gtol` lends its passes to an examination, and when."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.ops import once, select, where
+from jaxqn.examination import exam as exams
+from jaxqn.examination.exam import OFF, Exam, Finding
+from jaxqn.examination.probe import Reading
+from jaxqn.examination.site import Site
+from jaxqn.loop.progress import MOST_FUTILE
+from jaxqn.loop.state import Run, Solver, Work
+from jaxqn.problem.objective import Point
+from jaxqn.spaces.base import Ray, Secant
+
+_SPENT = 0.01  # a step that promises this share of the value's rounding is not worth taking
+_RESOLVED = 0.25  # and nor is one that promises this share of what rounding x could cost
+_DOUBT = 4  # the factor on the noise in the last examination before a failure
+
+
+def listen(
+    solver: Solver, run: Run, trial: Point, secant: Secant, finite: Array
+) -> tuple[Exam, Finding]:
+    """Show the trial to the examination, if it was a probe."""
+    assert run.work is not None and run.work.exam is not None
+    exam, site = run.work.exam, _site(solver, run.point, run.work)
+    exam = exam._replace(stage=where(run.running, exam.stage, OFF))
+
+    def advance() -> tuple[Exam, Finding]:
+        seen = Reading(
+            s=solver.space.tangent(run.point.x, secant.s),
+            y=solver.space.tangent(run.point.x, secant.y),
+            change=where(finite, trial.value - run.point.value, jnp.inf),
+            slope=secant.new_forecast - secant.sy,
+            curvature=secant.sy,
+            cut=jnp.asarray(secant.bent),
+        )
+        return exams.advance(exam, once(seen), site)
+
+    no = jnp.bool(False)
+    nothing = Finding(no, no, no, no, run.point.value, exam.noise.size, no)
+    return lax.cond(exam.under_way, advance, lambda: (exam, nothing))
+
+
+def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
+    """Begin an examination if the run has nothing left to gain, and aim at its next probe."""
+    assert work.exam is not None
+    site, gradient = _site(solver, point, work), solver.space.project(point)
+    rounding = site.eps * _SPENT * jnp.abs(point.value)
+    rounding += _RESOLVED * site.x_eps * dot(jnp.abs(gradient), site.magnitude)
+    spent = ~(jnp.abs(work.ray.slope) > rounding + jnp.finfo(rounding.dtype).tiny)
+    spent = spent & ~work.progress.just_restarted | (work.ray.slope == 0)
+    begins = once(~work.exam.under_way & (stalled | spent))
+
+    def probe() -> tuple[Exam, Ray]:
+        exam = work.exam
+        assert exam is not None
+        last = work.progress.futile_restarts >= MOST_FUTILE
+        least_noise = where(last, _DOUBT * exam.noise.size, 0)
+        exam = select(begins, exams.begun(exam, site, least_noise), exam)
+        direction = once(exams.direction(exam, site))
+        return exam._replace(survey=None), Ray(direction, dot(gradient, direction))
+
+    probing, unchanged = begins | work.exam.under_way, (work.exam._replace(survey=None), work.ray)
+    exam, ray = lax.cond(probing, probe, lambda: unchanged)
+    search = work.search._replace(step=where(probing, exam.probe.step, work.search.step))
+    return work._replace(ray=ray, search=search, exam=exam._replace(survey=work.exam.survey))
+
+
+def _site(solver: Solver, point: Point, work: Work) -> Site:
+    assert work.progress.largest_x is not None
+    return Site(solver.space, point, work.progress.largest_x, solver.rule.eps, solver.layout.eps)
