@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxqn
 from bench.workloads import rosenbrock as rosenbrock
 from jaxqn.solve import methods
 
 VALLEY_START = np.array([-1.2, 1.0])
+
+both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
 def bowl(x, centre):
@@ -25,6 +28,14 @@ def random_quadratic(n, seed=0, condition=30.0):
     basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
     Q = basis * np.geomspace(1, condition, n) @ basis.T
     return (Q + Q.T) / 2, rng.normal(size=n)
+
+
+def gaussian_process(logs, inputs, y, jitter):
+    """Minus the log likelihood, given the logs of the variance and of each length scale."""
+    distances = jnp.sum(((inputs[:, None] - inputs) * jnp.exp(-logs[1:])) ** 2, axis=-1)
+    root = jnp.linalg.cholesky(jnp.exp(logs[0] - distances / 2) + jitter * jnp.eye(len(y)))
+    white = jax.scipy.linalg.solve_triangular(root, y, lower=True)
+    return white @ white / 2 + jnp.sum(jnp.log(root.diagonal()))
 
 
 def iterates(result):

@@ -85,3 +85,18 @@ def once(tree: T) -> T:
 def lazily(length: int, needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()`, which on long vectors is skipped unless `needed`. Short ones never branch."""
     return compute() if length < LONG else lax.cond(needed, compute, lambda: otherwise)
+
+
+def seldom(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if it is `needed`. A batch skips it too, unless one of its problems needs it."""
+    return lax.cond(_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _any(flag: Array) -> Array:
+    return flag
+
+
+@_any.def_vmap
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _any(jnp.any(flags)), False

@@ -12,22 +12,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.linalg import dot, matvec, vecmat
-from jaxqn.arrays.ops import once, put_if, select, take, where
+from jaxqn.arrays.ops import once, put_if, seldom, select, take, where
 from jaxqn.arrays.trees import node, static
-from jaxqn.curvature import formulas
+from jaxqn.curvature import formulas, units
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.initial import Start
 
 
-class Ring(NamedTuple):
+class Memory(NamedTuple):
     steps: Array
     changes: Array  # y, or in the compact form H0 y
     pairs: Array  # how many were stored since the last restart
     start: Start
+    standing: Array  # of the learnt diagonal
 
-    def restarted(self, restart: Restart) -> "Ring":
+    def restarted(self, restart: Restart) -> "Memory":
         pairs = where(restart.now, 0, self.pairs)
-        return self._replace(pairs=pairs, start=self.start.restarted(restart))
+        standing = where(restart.now, units.UNTRIED, self.standing)
+        return self._replace(pairs=pairs, start=self.start.restarted(restart), standing=standing)
 
 
 class Products(NamedTuple):
@@ -45,23 +47,23 @@ class Limited(Curvature):
     memory: int = static()
     packed: bool = static(default=False)  # store the pairs in float32
 
-    def ring(self, x: Array) -> Ring:
+    def ring(self, x: Array) -> Memory:
         row = jnp.zeros_like(x, jnp.float32 if self.packed else x.dtype)
         rows = jnp.broadcast_to(row, (self.memory, x.size))
-        return Ring(rows, rows, jnp.int32(0), Start.of(self.h0, x))
+        return Memory(rows, rows, jnp.int32(0), Start.of(self.h0, x), jnp.int32(units.UNTRIED))
 
     def slot(self, pairs: Array) -> Array:
         return lax.rem(pairs, jnp.int32(self.memory))
 
     def store(
         self,
-        ring: Ring,
+        ring: Memory,
         s: Array,
         y: Array,
         sy: Array,
         taken: Array,
         precondition: bool = False,
-    ) -> tuple[Ring, Array, Array]:
+    ) -> tuple[Memory, Array, Array]:
         """Return the new ring, whether the pair went in, and its y.H0 y / s.y."""
         yz = dot(y, ring.start.shape(self.h0, y)) / sy
         learn = once(taken & (yz > 0) & jnp.isfinite(yz))
@@ -71,27 +73,54 @@ class Limited(Curvature):
             change = ring.start.shape(self.h0, factor * y) if precondition else factor * y
             return (factor * s).astype(ring.steps.dtype), change.astype(ring.steps.dtype)
 
-        stored = Ring(
+        stored = Memory(
             *put_if(learn, (ring.steps, ring.changes), self.slot(ring.pairs), rows),
             pairs=ring.pairs + learn.astype(jnp.int32),
             start=ring.start.rescaled(learn, 1 / yz),
+            standing=ring.standing,
         )
         return stored, learn, yz
+
+    def reviewed(self, ring: Memory, learn: Array, preconditioned: bool) -> tuple[Memory, Array]:
+        """Perhaps learn a new diagonal, and say so. The pairs are then dropped."""
+        if self.h0 is not None or self.memory < units.LEAST_MEMORY:
+            return ring, jnp.bool(False)
+
+        def review() -> tuple[Start, Array, Array]:
+            D = ring.start.diagonal
+            root = jnp.sqrt(D)
+            mean_square = lambda rows: jnp.mean(rows * rows, axis=0)
+            changes = ring.changes / root if preconditioned else ring.changes * root
+            steps = mean_square(ring.steps / root)
+            found = units.review(D, ring.standing, steps, mean_square(changes))
+            fresh = Start(found.diagonal, jnp.ones_like(ring.start.gamma), None)
+            return select(found.changed, fresh, ring.start), found.changed, found.standing
+
+        # After 1, 2, 4, ... turns of the ring, so that a long run hardly pays for it.
+        turns = lax.div(ring.pairs, jnp.int32(self.memory))
+        due = learn & (self.slot(ring.pairs) == 0) & (turns & (turns - 1) == 0)
+        unchanged = ring.start, jnp.bool(False), ring.standing
+        start, changed, standing = seldom(due, review, unchanged)
+        pairs = where(changed, 0, ring.pairs)
+        return ring._replace(start=start, pairs=pairs, standing=standing), changed
 
 
 @node
 class TwoLoop(Limited):
     """Nocedal's recursion: 4m dependent vector operations."""
 
-    def init(self, x: Array) -> Ring:
+    def init(self, x: Array) -> Memory:
         return self.ring(x)
 
-    def advance(self, state: Ring, pair: Pair, restart: Restart, aim: Aim) -> tuple[Ring, Array]:
-        ring, _, _ = self.store(state, pair.s, pair.y, pair.sy, pair.taken)
+    def advance(
+        self, state: Memory, pair: Pair, restart: Restart, aim: Aim
+    ) -> tuple[Memory, Array]:
+        ring, learn, _ = self.store(state, pair.s, pair.y, pair.sy, pair.taken)
+        ring, _ = self.reviewed(ring, learn, False)
         ring = ring.restarted(restart)
         return ring, self.apply(ring, aim.gradient)
 
-    def apply(self, state: Ring, vector: Array) -> Array:
+    def apply(self, state: Memory, vector: Array) -> Array:
         def pair(age: Array) -> tuple[Array, Array, Array]:
             slot = self.slot(state.pairs + age)
             filled = (slot < state.pairs).astype(vector.dtype)
@@ -99,7 +128,7 @@ class TwoLoop(Limited):
 
         return formulas.two_loop(vector, pair, self.memory, lambda v: state.start.apply(self.h0, v))
 
-    def transport(self, state: Ring, carry: Callable[[Array], Array]) -> Ring:
+    def transport(self, state: Memory, carry: Callable[[Array], Array]) -> Memory:
         steps, changes = jax.vmap(carry)(state.steps), jax.vmap(carry)(state.changes)
         return state._replace(steps=steps, changes=changes)
 
@@ -112,18 +141,19 @@ class Compact(Limited):
     at a time, which needs no triangular solve and no reordering of the ring.
     """
 
-    def init(self, x: Array) -> tuple[Ring, Products]:
+    def init(self, x: Array) -> tuple[Memory, Products]:
         square = jnp.zeros((self.memory, self.memory), x.dtype)
         return self.ring(x), Products(square, square, (square[0], square[0]))
 
     def advance(
-        self, state: tuple[Ring, Products], pair: Pair, restart: Restart, aim: Aim
-    ) -> tuple[tuple[Ring, Products], Array]:
+        self, state: tuple[Memory, Products], pair: Pair, restart: Restart, aim: Aim
+    ) -> tuple[tuple[Memory, Products], Array]:
         (old_ring, old), gradient = state, aim.gradient
         ring, learn, yz = self.store(
             old_ring, pair.s, pair.y, pair.sy, pair.taken, precondition=True
         )
-        ring = ring.restarted(restart)
+        ring, adopted = self.reviewed(ring, learn, True)
+        ring, afresh = ring.restarted(restart), restart.now | adopted
         projections = _project(ring, gradient)
         if pair.old_image is None:
             along_y = _project(ring, pair.y)
@@ -141,15 +171,15 @@ class Compact(Limited):
         gram = where(new[None, :], border[:, None], gram)
 
         inverse, gram = select(learn, (inverse, gram), (old.inverse, old.gram))
-        inverse, gram = once((where(restart.now, 0, inverse), where(restart.now, 0, gram)))
+        inverse, gram = once((where(afresh, 0, inverse), where(afresh, 0, gram)))
         products = Products(inverse, gram, projections)
         return (ring, products), self._combine(ring, products, gradient)
 
-    def apply(self, state: tuple[Ring, Products], vector: Array) -> Array:
+    def apply(self, state: tuple[Memory, Products], vector: Array) -> Array:
         ring, products = state
         return self._combine(ring, products._replace(projections=_project(ring, vector)), vector)
 
-    def _combine(self, ring: Ring, products: Products, vector: Array) -> Array:
+    def _combine(self, ring: Memory, products: Products, vector: Array) -> Array:
         inverse, gram, (along_steps, along_changes) = products
         q = matvec(inverse, along_steps)
         p = vecmat(q + ring.start.gamma * (matvec(gram, q) - along_changes), inverse)
@@ -159,6 +189,6 @@ class Compact(Limited):
         return ring.start.apply(self.h0, vector) + correction
 
 
-def _project(ring: Ring, vector: Array) -> tuple[Array, Array]:
+def _project(ring: Memory, vector: Array) -> tuple[Array, Array]:
     v = vector.astype(ring.steps.dtype)
     return matvec(ring.steps, v).astype(vector.dtype), matvec(ring.changes, v).astype(vector.dtype)

@@ -76,11 +76,11 @@ class Axes(NamedTuple):
         cancel = -(cross + where(number == n + 1, seen.slope, 0)) / seen.curvature
         cancel = where(parabola & (number > index), cancel, 0)
         cancel = where(number == n, clip(cancel, -_TRUST, _TRUST), cancel)
-        # A level direction joins the sum quietly, on the side where a cross term lowers the value.
+        # A level direction joins the sum quietly, on the side that lowers the value.
         share = jnp.sqrt(AIM * noise / jnp.maximum(seen.change, AIM * noise))
         share *= jnp.abs(scatter(index, noise.dtype))
         joins = level & (number == n) & (index < n)
-        weights = once(where(joins, where(cross > 0, -share, share), cancel))
+        weights = once(where(joins, where(cross + seen.slope > 0, -share, share), cancel))
         rows = where((weights != 0)[:, None], self.rows + outer(weights, seen.s), self.rows)
 
         on_floor = seen.s - vecmat(where(number < index, cross, 0), self.rows)

@@ -17,6 +17,7 @@ from jaxqn.examination.site import Site
 
 MOST_AXES = 128  # variables, up to which every direction is probed
 _MOST_GAIN = 8  # in units of the noise: a promise up to this, if not kept, was itself noise
+_STRIDE = 8  # the factor on each step of a walk
 _MOST_CUTS = 4  # of Newton's step, each to a quarter
 
 
@@ -26,6 +27,7 @@ _SNAP = 1  # try zero for the variables that tend to it, which would else never 
 _NOISE = 2
 _SURVEY = 3  # of the curvature
 _NEWTON = 4  # take the step that the survey has built
+_WALK = 5  # a probe fell along negative curvature: go on that way while it lasts
 
 
 class Exam(NamedTuple):
@@ -80,15 +82,15 @@ def direction(exam: Exam, site: Site) -> Array:
 
 def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     """Take in what the probe showed. An exam that is off stays off, and finds nothing."""
-    stages = _SNAP, _NOISE, _SURVEY, _NEWTON
-    snapping, measuring, surveying, stepping = (exam.stage == stage for stage in stages)
+    stages = _SNAP, _NOISE, _SURVEY, _NEWTON, _WALK
+    snapping, measuring, surveying, stepping, walking = (exam.stage == stage for stage in stages)
     index, probe, survey, noise = exam.index, exam.probe, exam.survey, exam.noise.size
 
     snapped = snapping & (seen.change <= REAL_FALL * site.eps * jnp.abs(site.point.value))
-    measured, rung = noises.read(exam.noise, index, probe.step, seen, site)
+    measured, rung_index, rung = noises.read(exam.noise, index, probe.step, seen, site)
     rung = where(snapping, noises.first_step(site), rung)
-    ladder = probe._replace(step=rung, mirrored=measuring & (index == 1))
-    opens = measuring & (index == noises.PROBES - 1)
+    ladder = probe._replace(step=rung, mirrored=measuring & (rung_index == noises.PROBES - 1))
+    opens = measuring & (rung_index == noises.PROBES)
 
     onward, shape = probes.read(probe, seen, survey.line(site, index, seen), noise, site.x_eps)
     known = once(surveying & shape.known)
@@ -96,22 +98,28 @@ def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     survey = select(known | surveying & shape.bend, learnt, survey)
     survey = select(opens, survey.begin(site), survey)
     gain = where(opens, 0, exam.gain + where(known, shape.gain, 0))
-    index = once(where(opens, 0, where(known, following, index + measuring.astype(jnp.int32))))
+    index = once(where(opens, 0, where(known, following, where(measuring, rung_index, index))))
 
-    falls = once(stepping & (seen.change < -REAL_FALL * noise) | surveying & shape.falls)
-    minimum = stepping & ~falls & (gain <= _MOST_GAIN)
-    over = minimum | falls | stepping & (probe.lengths >= _MOST_CUTS)
+    lower = seen.change < -REAL_FALL * noise
+    falls = once((stepping | walking) & lower | surveying & shape.falls)
+    steepens = falls & (seen.curvature < -jnp.abs(seen.slope) / 2)
+    spent = (probe.lengths >= _MOST_CUTS) | (-seen.slope <= 2 * REAL_FALL * noise)
+    minimum = stepping & ~falls & spent & (gain <= _MOST_GAIN)
+    over = (falls | walking | stepping & spent) & ~steepens
     polished = minimum & (seen.change <= noise) & jnp.any(seen.s != 0)
 
     stage = exam.stage + (snapping | opens | known & (index == survey.count)).astype(jnp.int32)
-    stage = where(over, OFF, stage)
+    stage = where(over, OFF, where(steepens, _WALK, stage))
     measured = select(measuring, measured, exam.noise)
     fresh = Probe.at(survey.first_step(site, index, measured.size))
-    cut = probe._replace(step=probe.step / 4, lengths=probe.lengths + 1)
-    probe = select(snapping | measuring, ladder, select(surveying, onward, cut))
+    step = where(falls, probe.step * _STRIDE, probe.step / 4)
+    again = probe._replace(step=step, lengths=probe.lengths + 1)
+    probe = select(snapping | measuring, ladder, select(surveying & ~falls, onward, again))
     probe = select(opens | known, fresh, probe)
 
     plateau = jnp.any(survey.flat) | (measured.stiffness * site.eps ** (2 / 3) <= noise)
     move = snapped | falls | polished
-    finding = Finding(move, over, minimum, stepping & falls, site.point.value, noise, plateau)
+    finding = Finding(
+        move, over, minimum, stepping & falls & over, site.point.value, noise, plateau
+    )
     return Exam(stage, index, probe, measured, survey, gain), finding

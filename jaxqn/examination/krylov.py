@@ -1,8 +1,8 @@
-"""A few dozen directions among many variables, in the memory of a few vectors.
+"""A survey of a few dozen directions among many variables, in the memory of a few vectors.
 
 Scattered probes first find a unit for each variable. In those units, conjugate gradients from the
 gradient build Newton's step, and from a scattered vector they seek negative curvature. Last, the
-variables that showed no response are all moved a long way at once.
+variables that hardly answered are all moved a long way at once, to see which are flat.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqn.arrays.linalg import dot, max_norm
 from jaxqn.arrays.ops import clip, where
-from jaxqn.examination.probe import REACH, Line, Probe, Reading, Shape, first_step
+from jaxqn.examination.probe import AIM, REACH, Line, Probe, Reading, Shape, first_step
 from jaxqn.examination.site import Site, scatter_like
 
 _SAMPLES = 3  # in each of the two rounds that find the units
@@ -20,20 +20,23 @@ _SAMPLES = 3  # in each of the two rounds that find the units
 _DESCENT = 2 * _SAMPLES
 _SEARCH = _DESCENT + 16
 _SUSPECTS = _SEARCH + 32
-_NEWTON = _SUSPECTS + 1
+_NEWTON = _SUSPECTS + 2  # the second probe moves only those that the first has left in doubt
 
-_ENERGY = 1024  # the curvature of a probe in which every variable moves by its unit, over the noise
+_ENERGY = 16 * AIM  # the curvature of a probe that moves each variable by its unit, over the noise
 _SOLVED = 0.01  # of the first residual's share in one variable
 
 
 class Krylov(NamedTuple):
-    unit: Array
+    unit: Array  # zero for a variable that a bound holds
     residual: Array  # in those units. While they are being found, the sum of the responses
-    heading: Array
+    heading: Array  # the next direction
     newton: Array
     flat: Array
 
-    count = _NEWTON
+    @property
+    def count(self) -> int:
+        """How many directions may come before Newton's step."""
+        return _NEWTON
 
     @classmethod
     def blank(cls, x: Array) -> "Krylov":
@@ -42,68 +45,72 @@ class Krylov(NamedTuple):
 
     @classmethod
     def begin(cls, site: Site) -> "Krylov":
-        free = site.space.free(site.point)
-        unit = jnp.abs(site.outwards(site.largest_x))
-        unit, zero = unit if free is None else where(free, unit, 0), jnp.zeros_like(unit)
-        return cls(
-            unit, zero, unit * jnp.sign(scatter_like(unit)), zero, jnp.zeros(unit.shape, bool)
-        )
+        free, unit = site.space.free(site.point), jnp.abs(site.outwards(site.largest_x))
+        unit = unit if free is None else where(free, unit, 0)
+        return cls.blank(unit)._replace(unit=unit, heading=unit * jnp.sign(scatter_like(unit)))
 
     def direction(self, site: Site, index: Array) -> Array:
         return site.space.tangent(site.point.x, self.heading)
 
     def first_step(self, site: Site, index: Array, noise: Array) -> Array:
-        least = first_step(noise, site.x_eps)
-        in_units = where(self.unit > 0, self.heading / self.unit, 0)
-        step = clip(jnp.sqrt(self.unit.size / dot(in_units, in_units)), least, REACH)
+        least, heading = first_step(noise, site.x_eps), _over(self.heading, self.unit)
+        step = clip(jnp.sqrt(heading.size / dot(heading, heading)), least, REACH)
         return where(index < _SAMPLES, least, where(index < _SUSPECTS, step, 1))
 
     def line(self, site: Site, index: Array, seen: Reading) -> Line:
-        zero, last = jnp.zeros_like(seen.slope), index == _SUSPECTS
-        return Line(
-            zero, zero, zero, one_sided=last, straight=jnp.bool(True), mixed=last, brief=last
-        )
+        zero, last = jnp.zeros_like(seen.slope), index >= _SUSPECTS
+        return Line(zero, zero, zero, last, straight=jnp.bool(True), mixed=last, brief=last)
 
     def learn(
         self, site: Site, index: Array, probe: Probe, seen: Reading, shape: Shape, noise: Array
     ) -> tuple["Krylov", Array]:
-        """Take in a direction whose shape is known. Return the index of the next as well."""
-        size, n = site.outwards(site.largest_x), self.unit.size
-        gradient, share = site.space.project(site.point), _ENERGY * noise / n
-        sampling, usable = index < _DESCENT, jnp.isfinite(seen.change)
-
-        length = max_norm(where(self.unit > 0, seen.s / self.unit, 0))
-        response = self.residual + where(
-            usable & (length > 0), jnp.abs(self.unit * seen.y) / length, 0
-        )
-        rescale = (index == _SAMPLES - 1) | (index == _DESCENT - 1)
-        balanced = self.unit * (jnp.sqrt(_SAMPLES * share) / jnp.sqrt(response))
-        unit = where(rescale & (self.unit > 0), jnp.fmin(balanced, jnp.abs(size)), self.unit)
+        """The survey once a direction is known, and the index of the next."""
+        size, sampling = site.outwards(site.largest_x), index < _DESCENT
+        unit, responses = self._sampled(index, seen, jnp.abs(size), noise)
 
         # The recurrence of Hestenes and Stiefel, which does not care how long the probe was.
-        step, change = where(unit > 0, seen.s / unit, 0), unit * seen.y / seen.curvature
+        step, change = _over(seen.s, unit), unit * seen.y / seen.curvature
         residual = self.residual - dot(self.residual, step) * change
         heading = dot(residual, change) * step - residual
         newton = self.newton - seen.slope / seen.curvature * seen.s
         newton = where(shape.parabola & ~sampling & (index < _SEARCH), newton, self.newton)
-        going = sampling | shape.parabola & (dot(residual, residual) > _SOLVED**2 / n)
-        following = where(going, index + 1, where(index < _SEARCH, jnp.int32(_SEARCH), _SUSPECTS))
-        following = where(index == _SUSPECTS, _NEWTON, following)
 
-        scattered = scatter_like(unit, following)
-        fresh = where(following == _DESCENT, unit * gradient, where(unit > 0, scattered, 0))
-        fresh = fresh / jnp.maximum(max_norm(fresh), jnp.finfo(fresh.dtype).tiny)
-        begins = (following == _DESCENT) | (following == _SEARCH)
-        residual = where(begins, fresh, where(sampling, where(rescale, 0, response), residual))
-        heading = unit * where(
-            following < _DESCENT, jnp.sign(scattered), where(begins, -fresh, heading)
-        )
-        heading = heading / jnp.maximum(max_norm(heading / size), jnp.finfo(fresh.dtype).tiny)
+        solving = shape.parabola & (dot(residual, residual) > _SOLVED**2 / unit.size)
+        next_part = where(index < _SEARCH, jnp.int32(_SEARCH), _SUSPECTS)
+        following = where(sampling | solving | (index >= _SUSPECTS), index + 1, next_part)
+        scattered, begins = scatter_like(unit, following), following == _DESCENT
+        start = where(begins, unit * site.space.project(site.point), where(unit > 0, scattered, 0))
+        start, begins = _over(start, max_norm(start)), begins | (following == _SEARCH)
+        residual = where(begins, start, where(sampling, responses, residual))
+        heading = unit * where(begins, -start, where(sampling, jnp.sign(scattered), heading))
+        heading = _over(heading, max_norm(heading / size))
 
-        # A variable that matters pushes back. One that has drifted off only fades further.
+        flat = self._suspects(site, index, seen, size, noise) & (following >= _SUSPECTS)
+        nudge = where(flat, REACH * size * jnp.abs(scattered), 0)
+        heading = where(following < _SUSPECTS, heading, where(following < _NEWTON, nudge, newton))
+        return Krylov(unit, residual, heading, newton, flat), following
+
+    def _sampled(
+        self, index: Array, seen: Reading, size: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        """The units, balanced anew at the end of a round, and the responses within the round."""
+        length = where(seen.change < jnp.inf, max_norm(_over(seen.s, self.unit)), 0)
+        responses = self.residual + _over(jnp.abs(self.unit * seen.y), length)
+        balanced = self.unit * (jnp.sqrt(_SAMPLES * _ENERGY * noise / size.size) / responses**0.5)
+        ends = (index == _SAMPLES - 1) | (index == _DESCENT - 1)
+        unit = where(ends & (self.unit > 0), jnp.fmin(balanced, size), self.unit)
+        return unit, where(ends, 0, responses)
+
+    def _suspects(
+        self, site: Site, index: Array, seen: Reading, size: Array, noise: Array
+    ) -> Array:
+        """A variable that matters pushes back. One that has drifted off only fades further."""
         slope = site.point.gradient
-        suspect = ((unit == jnp.abs(size)) | (unit == 0)) & (jnp.abs(slope * size) <= share)
-        nudge = where(suspect, REACH * size * jnp.abs(scattered), 0)
-        heading = where(following == _SUSPECTS, nudge, where(following == _NEWTON, newton, heading))
-        flat = (index == _SUSPECTS) & (seen.s != 0) & (jnp.abs(slope + seen.y) <= jnp.abs(slope))
-        return Krylov(unit, residual, heading, newton, flat & usable), following
+        soft = (2 * size.size**0.5 * self.unit >= jnp.abs(size)) | (self.unit == 0)
+        silent = (seen.s != 0) & (jnp.abs(slope + seen.y) <= 2 * jnp.abs(slope))
+        silent &= self.flat & (seen.change < jnp.inf)
+        return where(index < _SUSPECTS, soft & (jnp.abs(slope * size) <= AIM * noise), silent)
+
+
+def _over(vector: Array, size: Array) -> Array:
+    return where(size > 0, vector / size, 0)

@@ -18,6 +18,7 @@ from jaxqn.examination.site import Site, scatter_like
 
 PROBES = 3
 _ULPS = 4
+_GROWTH = 8
 
 
 class Noise(NamedTuple):
@@ -34,14 +35,20 @@ def first_step(site: Site) -> float:
     return _ULPS * site.x_eps
 
 
-def read(noise: Noise, index: Array, step: Array, seen: Reading, site: Site) -> tuple[Noise, Array]:
-    """The noise after probe `index`, and the length of the next."""
+def read(
+    noise: Noise, index: Array, step: Array, seen: Reading, site: Site
+) -> tuple[Noise, Array, Array]:
+    """The noise after probe `index`, and the index and length of the next."""
     energy = dot(jnp.abs(seen.s), jnp.abs(seen.y))
     near = jnp.maximum(jnp.abs(seen.surprise), energy / _ULPS**2)
     even = jnp.abs(seen.surprise + noise.surprise) / 2
     sample = where(index == 0, near, where(index == 2, even, 0))
     least = site.eps * jnp.abs(site.point.value) + jnp.finfo(step.dtype).tiny
     size = once(jnp.maximum(jnp.maximum(noise.size, least), where(sample < jnp.inf, sample, 0)))
-    stirring, longest = step * jnp.sqrt(site.eps**-0.25 * size / energy), site.x_eps ** (1 / 3)
-    stirring = where(stirring < longest, stirring, longest)
-    return Noise(size, energy / step / step, seen.surprise), where(index == 0, stirring, step)
+
+    # Where large terms cancel, the value moves in steps, and must be made to take one.
+    longest = site.x_eps ** (1 / 3)
+    numb = (index == 1) & (seen.change == 0) & (step < longest)
+    longer = step * where(numb, _GROWTH, jnp.sqrt(site.eps**-0.25 * size / energy))
+    following = where(numb | (index == 0), where(longer < longest, longer, longest), step)
+    return Noise(size, energy / step / step, seen.surprise), where(numb, 1, index + 1), following

@@ -122,7 +122,8 @@ def read(probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> t
 
     # A variable near zero has no size of its own, so a curvature that holds steady is followed up.
     wobble = jnp.abs(curvature - probe.other_curvature) / (jnp.abs(curvature) + jnp.abs(slope))
-    farthest = where(wobble < 0.3, jnp.inf, jnp.maximum(_BEYOND, line.unit))
+    steady = (wobble < 0.3) & ((line.unit > 0) | (curvature < 0))
+    farthest = where(steady, jnp.inf, jnp.maximum(_BEYOND, line.unit))
     farthest = jnp.minimum(farthest, jnp.maximum(1, REACH * jnp.sqrt(noise / line.coupling / eps)))
     factor = _stretch(quiet, jnp.maximum(most, jnp.abs(curvature)), slope, eps)
     step = _between(jnp.minimum(t * factor, where(far, farthest, REACH)), short, long)

@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqn.arrays.ops import select, where
-from jaxqn.examination.exam import Finding
 from jaxqn.examination.probe import AIM
+from jaxqn.loop.progress import Assessment, Event
 
 _FACTOR = 16  # by which the value falls from one milestone to the next
 _GROWTH = 0.002  # of some variable between two milestones. Less than 1 / log(float64's range)
@@ -40,14 +40,22 @@ class Runaway(NamedTuple):
         onwards = Runaway(value, jnp.zeros_like(growth), pace, streak)
         return select(passed, onwards, self._replace(growth=growth))
 
-    def has_faded(self, value: Array, finding: Finding, eps: float) -> Array:
+    def has_faded(self, event: Event, assessment: Assessment, eps: float) -> Array:
         """Whether it has led to a value that is lost in its noise, or on its way to underflow."""
+        value, finding = event.value, event.finding
+        assert finding is not None
         lost = finding.over & (jnp.abs(value) <= AIM * finding.noise)
-        # An exact fit can leap to zero from a run of growth. But it is not level there.
+        # An exact fit can leap to zero from a run of growth, but is not level there. A hinge loss
+        # is, but keeps no gradient at all, and so that takes a longer run to tell.
         in_stride = (self.pace > _PACE) & (self.milestone <= _FACTOR * AIM * finding.noise)
-        lost &= finding.plateau | in_stride
+        fading = lost & (finding.plateau | in_stride) & (assessment.relative_gradient > 0)
         underflows = (value >= 0) & (value < jnp.finfo(value.dtype).tiny ** 0.5)
-        return lost & self._fell_by(eps**-0.6) | underflows & self._fell_by(eps**-2)
+        return (
+            fading & self._fell_by(eps**-0.6)
+            | assessment.exhausted & self._fell_by(eps**-0.7)
+            | (lost & finding.plateau) & self._fell_by(eps**-1)
+            | underflows & self._fell_by(eps**-2)
+        )
 
     def _fell_by(self, factor: float) -> Array:
         return self.streak >= math.ceil(math.log(factor, _FACTOR))

@@ -21,7 +21,7 @@ def verdict(rule: Rule, event: Event, assessment: Assessment, runaway: Runaway |
     else:
         assert event.finding is not None and runaway is not None
         converged, rounded = event.finding.minimum, jnp.bool(False)
-        unbounded |= runaway.has_faded(event.value, event.finding, rule.eps)
+        unbounded |= runaway.has_faded(event, assessment, rule.eps)
     return first_of(
         (event.first & ~event.finite, Status.NONFINITE_START),
         (unbounded, Status.UNBOUNDED),

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.curvature import formulas
+from jaxqn.curvature import formulas, units
 from jaxqn.curvature.base import Curvature
 from jaxqn.curvature.dense import Dense, Matrix, initial_matrix
 from jaxqn.curvature.direct import Direct, Hessian
 from jaxqn.curvature.initial import Start
-from jaxqn.curvature.limited import Compact, Products, Ring, TwoLoop
+from jaxqn.curvature.limited import Compact, Memory, Products, TwoLoop
 from jaxqn.curvature.one_vector import Directions, OneVector
 from jaxqn.fitting.marquardt import Damped, Equations, GaussNewton
 from jaxqn.problem.layout import Layout
@@ -110,7 +110,7 @@ def write_learnt(storage: str, state: Any) -> Record:
             return {"matrix": state.matrix}
         case "two-loop":
             pairs = {"steps": state.steps, "changes": state.changes, "count": state.pairs}
-            return pairs | _write_start(state.start)
+            return pairs | {"standing": state.standing} | _write_start(state.start)
         case "compact":
             ring, products = state
             small = {"r_inverse": products.inverse, "gram": products.gram}
@@ -132,7 +132,9 @@ def read_learnt(storage: str, record: Record) -> Any:
             unknown: Any = np.full(matrix.shape[:-1], np.nan, matrix.dtype)
             return Equations(matrix, unknown)
         case "two-loop":
-            return Ring(record["steps"], record["changes"], record["count"], _read_start(record))
+            pairs = record["steps"], record["changes"], record["count"]
+            standing = record.get("standing", np.full_like(record["count"], units.UNTRIED))
+            return Memory(*pairs, _read_start(record), standing)
         case "compact":
             products = Products(record["r_inverse"], record["gram"], record["projections"])
             return read_learnt("two-loop", record), products

@@ -8,10 +8,16 @@ from numpy.testing import assert_allclose
 
 import jaxqn
 from jaxqn import Status
-from tests.problems import VALLEY_START, bowl, quadratic, random_quadratic, rosenbrock
+from tests.problems import (
+    VALLEY_START,
+    both_precisions,
+    bowl,
+    quadratic,
+    random_quadratic,
+    rosenbrock,
+)
 
 both_methods = pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
-both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
 @both_methods

@@ -177,7 +177,7 @@ def test_hess_inv_includes_the_last_step(form):
     assert_allclose(result.hess_inv @ np.eye(4), result.hess_inv.todense(), atol=1e-15)
 
 
-def test_confirming_a_solution_keeps_the_curvature():
+def test_examining_a_solution_keeps_the_curvature():
     result = jaxqn.minimize(bowl, np.zeros(3), (np.array([0.3, 1.7, -2.1]),))
     assert_allclose(result.hess_inv.todense(), np.linalg.inv(np.eye(3) + 0.2), atol=0.2)
 
