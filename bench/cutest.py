@@ -82,6 +82,11 @@ def problems(bounded: bool) -> list[int]:
     return [_load(row["name"], bounded, float(row["best_known"]), **counts(row)) for row in rows]
 
 
+@functools.cache
+def large_problems() -> list[int]:
+    return [_load(name) for name in LARGE]
+
+
 def _host(field: str, shapes: Any, x: jax.Array, index: jax.Array) -> Any:
     call = lambda x, index: jax.tree.map(np.asarray, getattr(_loaded[int(index)], field)(x))
     return jax.pure_callback(call, shapes, x, index)
@@ -204,7 +209,7 @@ def run() -> None:
             "SciPy L-BFGS-B": (in_scipy("L-BFGS-B"), "lbfgsb"),
         },
     )
-    large = [_load(name) for name in LARGE]
+    large = large_problems()
     cell = lambda found: f"{found.nfev}{'' if found.converged else ' (short of gtol)'}"
     columns = [outcomes(solve, large) for solve in (lbfgs, in_scipy("L-BFGS-B"))]
     table(

@@ -23,7 +23,7 @@ import numpy as np
 import jaxqn
 from bench import cutest, nist, reference
 from bench.measure import compiled, geometric_mean, in_turns, share_solved, table
-from bench.workloads import BATCHES, Workload, chain, rosenbrock
+from bench.workloads import BATCHES, Workload, chain, laplacian, raw_columns, rosenbrock
 
 COMMIT = os.environ.get("JAXQN_EARLIER", "8a4cbe2")
 
@@ -69,10 +69,10 @@ def _on_all_cores(version: ModuleType, work: Workload) -> Callable[[], Any]:
     return call
 
 
-def _compiling(version: ModuleType, method: str) -> Callable[[], Any]:
+def _compiling(version: ModuleType, **options: Any) -> Callable[[], Any]:
     def call() -> None:
         jax.clear_caches()
-        solve = lambda x: version.minimize(lambda x: rosenbrock(x), x, method=method, gtol=1e-6).x
+        solve = lambda x: version.minimize(lambda x: rosenbrock(x), x, **options).x
         compiled(solve, np.zeros(10))
 
     return call
@@ -94,7 +94,44 @@ def _times() -> Iterator[tuple]:
     work = chain()
     yield row("chain", lambda version: _precompiled(_one(version, work), work), 6)
     for method in ("bfgs", "lbfgs"):
-        yield row(f"compiling {method}", functools.partial(_compiling, method=method), 7)
+        yield row(f"compiling {method}", functools.partial(_compiling, method=method, gtol=1e-6), 7)
+    yield row("compiling without gtol", _compiling, 7)
+
+
+def _plain_calls() -> Iterator[tuple]:
+    def solve(version: ModuleType, work: Workload, gtol: float | None) -> Any:
+        one = lambda x0, *args: version.minimize(work.fun, x0, args, gtol=gtol)
+        return jax.jit(jax.vmap(one))(work.x0, *work.args)
+
+    (earlier, now), ratios = versions().values(), []
+    for make in BATCHES:
+        work = make()
+        runs = solve(earlier, work, work.gtol), solve(earlier, work, None), solve(now, work, None)
+        counts = [float(run.nfev.mean()) for run in runs]
+        ratios.append(counts[2] / counts[0])
+        yield make.__name__, *counts, ratios[-1], f"{100 * runs[2].success.mean():.2f}"
+    yield "geometric mean", "", "", "", geometric_mean(ratios), ""
+
+
+def _limited_memory() -> Iterator[tuple]:
+    grid = np.linspace(0, 1, 150)
+    works = {
+        "chain": chain(100_000),
+        "Laplacian, even load": laplacian(np.ones((150, 150))),
+        "Laplacian, random load": laplacian(np.random.default_rng(0).normal(size=(150, 150))),
+        "Laplacian, one bump": laplacian(np.exp(-30 * ((grid - 0.4) ** 2 + grid[:, None] ** 2))),
+        "raw_columns": raw_columns(),
+    }
+    for name, work in works.items():
+        runs = [
+            v.minimize(work.fun, work.x0, work.args, gtol=work.gtol) for v in versions().values()
+        ]
+        cells = (f"{run.nfev}{'' if run.success else ' (failed)'}" for run in runs)
+        yield name, *cells, float(runs[1].nfev / runs[0].nfev)
+    solvers = [cutest.in_jax(_solver(v), method="lbfgs") for v in versions().values()]
+    found = [cutest.outcomes(solve, cutest.large_problems()) for solve in solvers]
+    means = [geometric_mean(outcome.nfev for outcome in outcomes) for outcomes in found]
+    yield "large CUTEst, geometric mean", *means, means[1] / means[0]
 
 
 def _answers() -> Iterator[tuple]:
@@ -115,5 +152,16 @@ def _answers() -> Iterator[tuple]:
 
 def run() -> None:
     table(f"Beside {COMMIT}: ms", ("measure", "earlier", "now", "ratio", "% solved"), _times())
+    header = (
+        "workload",
+        "earlier with gtol",
+        "earlier without",
+        "now without",
+        "ratio",
+        "% successes",
+    )
+    table(f"Beside {COMMIT}: mean evaluations", header, _plain_calls())
+    header = "problem", "earlier", "now", "ratio"
+    table(f"Beside {COMMIT}: evaluations of L-BFGS", header, _limited_memory())
     header = "set", "solved earlier", "solved now", "the same ones", "ratio of evaluations"
     table(f"Beside {COMMIT}: answers", header, _answers())

@@ -95,4 +95,23 @@ def boxed_chain(n: int = 200_000, seed: int = 0) -> Workload:
     return chain(n, seed)._replace(box=(-0.1, 0.2))
 
 
+def _membrane(u: jax.Array, load: jax.Array) -> jax.Array:
+    slopes = (jnp.diff(jnp.pad(u, 1), axis=axis) for axis in (0, 1))
+    return sum(jnp.sum(slope**2) for slope in slopes) / 2 - jnp.sum(load * u)
+
+
+def laplacian(load: np.ndarray) -> Workload:
+    """Poisson's equation on a grid: ill-conditioned, with every variable in one unit."""
+    return _workload(_membrane, np.zeros_like(load), (load,), 1e-6)
+
+
+def raw_columns(n: int = 600, seed: int = 0) -> Workload:
+    """Linear least squares on columns whose units span six decades."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(2 * n, n)) / (2 * n) ** 0.5
+    y = design @ rng.normal(size=n) + rng.normal(0, 0.1, 2 * n)
+    args = design * 10 ** rng.uniform(-3, 3, n), y
+    return _workload(lambda w, A, y: jnp.sum((A @ w - y) ** 2), np.zeros(n), args, 1e-4)
+
+
 BATCHES = (peaks, decays, multistart, logits)

@@ -28,7 +28,7 @@ class Axes(NamedTuple):
     flat: Array
 
     @property
-    def count(self) -> int:
+    def directions(self) -> int:
         """How many directions come before Newton's step."""
         return self.flat.size + 1
 

@@ -32,7 +32,7 @@ _WALK = 5  # a probe fell along negative curvature: go on that way while it last
 
 class Exam(NamedTuple):
     stage: Array
-    index: Array  # of the noise's probe, or of the survey's direction
+    number: Array  # of the noise's probe, or of the survey's direction
     probe: Probe
     noise: Noise
     survey: Any
@@ -66,7 +66,7 @@ def begun(exam: Exam, site: Site, least_noise: Array) -> Exam:
     step = where(snap, jnp.ones_like(exam.gain), noises.first_step(site))
     return exam._replace(
         stage=where(snap, jnp.int32(_SNAP), _NOISE),
-        index=jnp.int32(0),
+        number=jnp.int32(0),
         probe=exam.probe._replace(step=step, mirrored=jnp.bool(False)),
         noise=exam.noise._replace(size=least_noise),
     )
@@ -74,7 +74,7 @@ def begun(exam: Exam, site: Site, least_noise: Array) -> Exam:
 
 def direction(exam: Exam, site: Site) -> Array:
     """The next probe lies `exam.probe.step` times this from the point."""
-    chosen = exam.survey.direction(site, exam.index)
+    chosen = exam.survey.direction(site, exam.number)
     chosen = where(exam.stage == _NOISE, noises.direction(site), chosen)
     chosen = where(exam.stage == _SNAP, where(site.sunk, -site.point.x, 0), chosen)
     return where(exam.probe.mirrored, -chosen, chosen)
@@ -84,8 +84,9 @@ def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     """Take in what the probe showed. An exam that is off stays off, and finds nothing."""
     stages = _SNAP, _NOISE, _SURVEY, _NEWTON, _WALK
     snapping, measuring, surveying, stepping, walking = (exam.stage == stage for stage in stages)
-    index, probe, survey, noise = exam.index, exam.probe, exam.survey, exam.noise.size
+    index, probe, survey, noise = exam.number, exam.probe, exam.survey, exam.noise.size
 
+    # Every stage's work is done, and the present one's is kept.
     snapped = snapping & (seen.change <= REAL_FALL * site.eps * jnp.abs(site.point.value))
     measured, rung_index, rung = noises.read(exam.noise, index, probe.step, seen, site)
     rung = where(snapping, noises.first_step(site), rung)
@@ -108,7 +109,7 @@ def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     over = (falls | walking | stepping & spent) & ~steepens
     polished = minimum & (seen.change <= noise) & jnp.any(seen.s != 0)
 
-    stage = exam.stage + (snapping | opens | known & (index == survey.count)).astype(jnp.int32)
+    stage = exam.stage + (snapping | opens | known & (index == survey.directions)).astype(jnp.int32)
     stage = where(over, OFF, where(steepens, _WALK, stage))
     measured = select(measuring, measured, exam.noise)
     fresh = Probe.at(survey.first_step(site, index, measured.size))
@@ -118,8 +119,6 @@ def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     probe = select(opens | known, fresh, probe)
 
     plateau = jnp.any(survey.flat) | (measured.stiffness * site.eps ** (2 / 3) <= noise)
-    move = snapped | falls | polished
-    finding = Finding(
-        move, over, minimum, stepping & falls & over, site.point.value, noise, plateau
-    )
+    move, stepped = snapped | falls | polished, stepping & falls & over
+    finding = Finding(move, over, minimum, stepped, site.point.value, noise, plateau)
     return Exam(stage, index, probe, measured, survey, gain), finding

@@ -34,7 +34,7 @@ class Krylov(NamedTuple):
     flat: Array
 
     @property
-    def count(self) -> int:
+    def directions(self) -> int:
         """How many directions may come before Newton's step."""
         return _NEWTON
 

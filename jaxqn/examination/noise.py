@@ -50,5 +50,6 @@ def read(
     longest = site.x_eps ** (1 / 3)
     numb = (index == 1) & (seen.change == 0) & (step < longest)
     longer = step * where(numb, _GROWTH, jnp.sqrt(site.eps**-0.25 * size / energy))
+    longer = jnp.maximum(longer, step)  # or else an infinite gradient would make it zero for good
     following = where(numb | (index == 0), where(longer < longest, longer, longest), step)
     return Noise(size, energy / step / step, seen.surprise), where(numb, 1, index + 1), following

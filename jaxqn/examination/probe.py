@@ -15,11 +15,11 @@ from jaxqn.arrays.ops import once, where
 
 # Changes in the value, in units of its noise.
 REAL_FALL = 2
-QUIET = 8
-AIM = 64
+QUIET = 8  # a variable whose move changes no more than this is idle
+AIM = 64  # of a probe whose length is free to choose
 _LOUD = 4096  # above this, a shorter probe would do
 
-REACH = 0.25  # a variable is idle if moving it by this share of itself is quiet
+REACH = 0.25  # that move, as a share of the variable
 _BEYOND = 16  # how far past its own size a variable is moved when nothing hints at a response
 _ROUGHLY = 0.05  # the share of its curvature by which a parabola may be missed
 _MOST_LENGTHS = 12
@@ -64,7 +64,7 @@ class Probe(NamedTuple):
     mirrored: Array  # this is the second side
     other_change: Array  # on the first side
     other_curvature: Array
-    idle: Array
+    idle: Array  # its variable has been moved far, to no effect
     sloping: Array  # at some length the value has followed the slope
 
     @classmethod
@@ -91,63 +91,83 @@ def first_step(noise: Array, eps: float) -> Array:
     return jnp.full_like(noise, 8 * eps**0.5)
 
 
+class _Signal(NamedTuple):
+    """A reading in units of the noise, and the changes on both sides if both have been seen."""
+
+    change: Array
+    slope: Array
+    curvature: Array
+    surprise: Array
+    relief: Array
+    least: Array
+    most: Array  # in absolute value
+
+    @classmethod
+    def of(cls, probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> "_Signal":
+        # A value of zero has no noise at all, but a probe's value has its own.
+        unit = jnp.maximum(noise, where(seen.change < jnp.inf, eps * seen.change, 0))
+        parts = seen.change, seen.slope, seen.curvature, seen.surprise, line.relief
+        change, slope, curvature, surprise, relief = once(tuple(part / unit for part in parts))
+        other = where(probe.mirrored, probe.other_change, change)
+        least, most = jnp.minimum(change, other), jnp.maximum(jnp.abs(change), jnp.abs(other))
+        return cls(change, slope, curvature, surprise, relief, least, most)
+
+    @property
+    def rise(self) -> Array:
+        """Above the tangent."""
+        return self.change - self.slope
+
+    @property
+    def miss(self) -> Array:
+        """The share of the curvature by which it is no parabola."""
+        return (jnp.abs(self.surprise) - REAL_FALL) / self.curvature
+
+    @property
+    def power(self) -> Array:
+        """If the value is a power of the distance."""
+        return (self.slope + self.curvature) / self.change
+
+
 def read(probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> tuple[Probe, Shape]:
     """The next probe along this direction, and what is known of it now."""
-    t, bent = probe.step, probe.bends > 0
-    # A value of zero has no noise at all, but a probe's value has its own.
-    unit = jnp.maximum(noise, where(seen.change < jnp.inf, eps * seen.change, 0))
-    parts = seen.change, seen.slope, seen.curvature, seen.surprise, line.relief
-    change, slope, curvature, surprise, relief = once(tuple(part / unit for part in parts))
+    signal, t, bent = _Signal.of(probe, seen, line, noise, eps), probe.step, probe.bends > 0
+    change, slope, curvature, _, relief, least, most = signal
 
-    rise = change - slope
-    astray = (relief > 2 * QUIET) & (relief > 0.3 * rise) & (bent | (relief < 3 * rise))
-    astray = once(astray & ~probe.idle)
+    # Is it on the wall of a valley? Then it is bent, for as long as that halves the change.
+    astray = (relief > 2 * QUIET) & (relief > 0.3 * signal.rise) & ~probe.idle
+    astray = once(astray & (bent | (relief < 3 * signal.rise)))
     bend = astray & (change < probe.before_bend / 2) & (probe.bends < _MOST_BENDS)
 
-    miss = (jnp.abs(surprise) - REAL_FALL) / curvature
-    rounded = (curvature >= 2 * QUIET) & (miss <= _ROUGHLY) & line.straight & ~astray
-    rounded &= ~probe.mirrored
+    # Is it a parabola, or held by a bound? A loud parabola must be an exact one.
+    rounded = (curvature >= 2 * QUIET) & (signal.miss <= _ROUGHLY) & line.straight
+    rounded &= ~astray & ~probe.mirrored
     held = line.one_sided & (slope > 1) & (change > 0) | ~jnp.any(seen.s != 0)
-    parabola = once(rounded & ((change <= _LOUD) | (miss <= 16 * eps**0.5)) & ~held)
+    parabola = once(rounded & ((change <= _LOUD) | (signal.miss <= 16 * eps**0.5)) & ~held)
 
-    other = where(probe.mirrored, probe.other_change, change)
-    least, most = jnp.minimum(change, other), jnp.maximum(jnp.abs(change), jnp.abs(other))
+    # If not, try its other side, and then another length, until that would tell no more.
     quiet, far = once((least < AIM / 2) & ~rounded & ~astray), t >= REACH
     mirror = ~(probe.mirrored | line.one_sided | rounded | astray) & (far & ~bent | ~quiet)
     short, long = where(quiet, t, probe.short), where(quiet, probe.long, t)
-    idle = probe.idle | far & (least < QUIET) & ~rounded & (line.unit > 0)
-    # A variable that answers as its slope or the others say was only too near zero to tell.
-    sloping = probe.sloping | (jnp.abs(rise) < jnp.abs(slope) / 4 - QUIET)
-    idle &= ~sloping & ~bent & (line.coupling * short * short <= QUIET * noise)
-
-    # A variable near zero has no size of its own, so a curvature that holds steady is followed up.
-    wobble = jnp.abs(curvature - probe.other_curvature) / (jnp.abs(curvature) + jnp.abs(slope))
-    steady = (wobble < 0.3) & ((line.unit > 0) | (curvature < 0))
-    farthest = where(steady, jnp.inf, jnp.maximum(_BEYOND, line.unit))
-    farthest = jnp.minimum(farthest, jnp.maximum(1, REACH * jnp.sqrt(noise / line.coupling / eps)))
-    factor = _stretch(quiet, jnp.maximum(most, jnp.abs(curvature)), slope, eps)
-    step = _between(jnp.minimum(t * factor, where(far, farthest, REACH)), short, long)
-
+    farthest = _farthest(probe, signal, line, noise, eps)
+    step = jnp.minimum(t * _stretch(signal, quiet, eps), where(far, farthest, REACH))
     enough = where(quiet, far & ((most > 4 * AIM) | (t >= farthest)), most <= 8 * AIM)
     enough = where(astray, short > 0, enough) | line.brief | (long < 2 * short)
     known = once(parabola | held | ~mirror & (enough | (probe.lengths >= _MOST_LENGTHS)))
-    falls = (change < -REAL_FALL) & ~parabola
-    known, level = known & ~bend & ~falls, ~parabola & ~held
 
-    power = (slope + curvature) / change  # if the value is a power of the distance
-    polynomial = ~quiet & (power > 1.5) & (power < 8) & (most < 4 * least)
-    kink, blocked = jnp.abs(power - 1) < 0.2, (most == jnp.inf) & (jnp.abs(slope) > 1)
-    gain = where(kink | blocked, jnp.inf, jnp.abs(slope) / 4)
-    gain = where(quiet & ~blocked | held | idle | astray | line.mixed, 0, gain)
+    # A variable that answers as its slope or its partners say was only too near zero to tell.
+    sloping = probe.sloping | (jnp.abs(signal.rise) < jnp.abs(slope) / 4 - QUIET)
+    idle = probe.idle | far & (least < QUIET) & ~rounded & (line.unit > 0)
+    idle &= ~sloping & ~bent & (line.coupling * short * short <= QUIET * noise)
+    polynomial = ~quiet & (signal.power > 1.5) & (signal.power < 8) & (most < 4 * least)
+
+    gain = where(held | idle | astray | line.mixed, 0, _level_gain(signal, quiet))
     gain = where(parabola, seen.slope / noise * (slope / curvature) / 2, gain)
-    gain = where(bent, 0, gain)  # a chord's slope is that of the valley's walls
-
-    same = bend | mirror  # length
+    falls, level, same_length = (change < -REAL_FALL) & ~parabola, ~parabola & ~held, bend | mirror
     following = Probe(
-        step=where(same, t, step),
-        short=where(same, probe.short, short),
-        long=where(same, probe.long, long),
-        lengths=probe.lengths + (~same).astype(jnp.int32),
+        step=where(same_length, t, _between(step, short, long)),
+        short=where(same_length, probe.short, short),
+        long=where(same_length, probe.long, long),
+        lengths=probe.lengths + (~same_length).astype(jnp.int32),
         bends=probe.bends + bend.astype(jnp.int32),
         before_bend=where(bend, change, jnp.inf),
         mirrored=where(bend, probe.mirrored, mirror),
@@ -156,14 +176,38 @@ def read(probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> t
         idle=idle,
         sloping=sloping,
     )
-    flat = level & idle & ~polynomial
-    return following, Shape(falls, bend & ~falls, known, parabola, level, flat, gain)
+    return following, Shape(
+        falls=falls,
+        bend=bend & ~falls,
+        known=known & ~bend & ~falls,
+        parabola=parabola,
+        level=level,
+        flat=level & idle & ~polynomial,
+        gain=where(bent, 0, gain),  # a chord's slope is that of the valley's walls
+    )
 
 
-def _stretch(quiet: Array, size: Array, slope: Array, eps: float) -> Array:
-    """The factor on the step that would bring a change of this `size` to the one aimed at."""
-    if_curved = jnp.sqrt(AIM / size)
-    longer = jnp.maximum(jnp.minimum(if_curved, AIM / jnp.abs(slope)), 3)
+def _level_gain(signal: _Signal, quiet: Array) -> Array:
+    """Nothing is known of what lies beyond a kink, or beyond a wall of NaN."""
+    kink = jnp.abs(signal.power - 1) < 0.2
+    blocked = (signal.most == jnp.inf) & (jnp.abs(signal.slope) > 1)
+    return where(blocked | kink & ~quiet, jnp.inf, where(quiet, 0, jnp.abs(signal.slope) / 4))
+
+
+def _farthest(probe: Probe, signal: _Signal, line: Line, noise: Array, eps: float) -> Array:
+    """A variable near zero has no size of its own, so a curvature that holds is followed up."""
+    wobble = jnp.abs(signal.curvature - probe.other_curvature)
+    steady = wobble < 0.3 * (jnp.abs(signal.curvature) + jnp.abs(signal.slope))
+    steady &= (line.unit > 0) | (signal.curvature < 0)
+    farthest = where(steady, jnp.inf, jnp.maximum(_BEYOND, line.unit))
+    # But one that others make up for has: where its own effect would be as large as the value.
+    return jnp.minimum(farthest, jnp.maximum(1, REACH * jnp.sqrt(noise / line.coupling / eps)))
+
+
+def _stretch(signal: _Signal, quiet: Array, eps: float) -> Array:
+    """The factor on the step that would bring the change to the one aimed at."""
+    if_curved = jnp.sqrt(AIM / jnp.maximum(signal.most, jnp.abs(signal.curvature)))
+    longer = jnp.maximum(jnp.minimum(if_curved, AIM / jnp.abs(signal.slope)), 3)
     longer = where(longer < jnp.inf, longer, eps**-0.5)
     shorter = where(if_curved > eps**0.2, jnp.minimum(if_curved, 0.3), eps**0.2)
     return where(quiet, longer, shorter)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqn.arrays.linalg import dot, norm
 from jaxqn.arrays.trees import PyTree
 from jaxqn.checks import check_count
-from jaxqn.curvature.limited import Ring, TwoLoop
+from jaxqn.curvature.limited import Memory, TwoLoop
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.readings import with_args
 
@@ -23,7 +23,7 @@ _MAX_STRIDES = 3  # of the mean, so that one flat batch cannot throw the paramet
 
 class StochasticState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax looks it up by name
-    ring: Ring
+    ring: Memory
     stiffness: Array  # a running mean of |y| / |s|
     stride: Array  # a running mean of the length of the direction
 

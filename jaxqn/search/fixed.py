@@ -22,7 +22,7 @@ class FixedStep(Search):
     """Always take `size` times the direction, halving it only where the objective is not finite.
 
     This gives the local methods of the textbooks. They may go uphill, return their last iterate
-    and not their lowest, and converge to any stationary point near the start.
+    and not their lowest, and under a `gtol` converge to any stationary point near the start.
 
     >>> local = jaxqn.Newton(search=jaxqn.FixedStep())
     >>> print(jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0, method=local, gtol=1e-5).nit)

@@ -59,7 +59,8 @@ def minimize(
             booleans. Their entries of `jac` are zero.
         manifold: One of `jaxqn.manifolds`, or a pytree of them shaped like `x0`.
         gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
-            the precision allows, whatever the units.
+            the precision allows, whatever the units, and then examine the point: a saddle is left,
+            and variables that do not matter are marked in `flat`.
         maxiter: The limit on iterations. None is 200 a variable, within 5,000 to 15,000.
         maxfun: The limit on evaluations, never exceeded. None sets no limit.
         jac: None for `jax.grad`, True if `fun` returns `(value, gradient)`, or a function

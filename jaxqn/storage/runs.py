@@ -173,7 +173,7 @@ def _read_work(solver: Solver, x: np.ndarray, record: Record) -> Work:
     examination, stored = (fresh.exam, fresh.runaway), record.get("examination", {})
     form = lambda leaves: {path: (leaf.shape, leaf.dtype) for path, leaf in leaves.items()}
     if form(stored) == form(paths := _by_path(examination)):
-        examination = jax.tree.structure(examination).unflatten([stored[path] for path in paths])
+        examination = jax.tree.unflatten(jax.tree.structure(examination), map(stored.get, paths))
     ray = Ray(record["direction"], record["slope"])
     return Work(ray, search, Progress(**record["hints"]), *examination)
 

@@ -76,11 +76,12 @@ def test_exact_fits_succeed_from_afar_and_from_the_answer(dtype):
 @both_precisions
 def test_a_steep_start_says_nothing_of_the_end(dtype):
     model = lambda p, t: p[0] * jnp.exp(p[1] * t) + p[2]
+    misfit = lambda p, t, y: model(p, t) - y
     for days in (15, 22, 30, 38):
         t = np.linspace(0, days, 25)
         truth = np.array([3, 3.5 / days, 8])
         y = np.asarray(model(truth, t)) + np.random.default_rng(days).normal(size=25)
-        best = 2 * scipy.optimize.least_squares(lambda p: model(p, t) - y, truth).cost
+        best = 2 * scipy.optimize.least_squares(misfit, truth, args=(t, y)).cost
         with jax.enable_x64(dtype == "float64"):
             fit = jaxqn.curve_fit(model, np.ones(3), t, y)
         assert fit.success == (fit.result.fun < 1.001 * best), days
@@ -115,3 +116,10 @@ def test_a_value_that_reaches_zero_on_a_whole_region_is_a_success(dtype):
         X = (X * np.sign(X @ rng.normal(size=5))[:, None]).astype(dtype)
         result = jaxqn.minimize(fun, np.zeros(5, dtype), (X,))
         assert result.success and result.fun < 1e-6, seed
+
+
+def test_an_infinite_gradient_next_to_the_point_is_no_hang():
+    fun = lambda x: jnp.sum((x - 1) ** 2)
+    jac = lambda x: jnp.where(jnp.all(x == 1), 0 * x, jnp.inf)
+    result = jaxqn.minimize(fun, np.ones(2), jac=jac, maxfun=5000)
+    assert result.nfev < 500 and result.fun == 0

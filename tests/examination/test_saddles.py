@@ -27,7 +27,7 @@ def test_every_method_parts_equal_components(method, float32):
     assert_allclose(np.sort(result.x), [sample[:60].mean(), sample[60:].mean()], atol=1e-3)
 
 
-_LEVEL_STARTS = [  # each has a gradient of exactly zero at the origin, and its least value beside it
+_LEVEL_STARTS = [  # each with no gradient at the origin, and with its least value
     (lambda x: jnp.sum(jnp.cos(x)), -3),
     (lambda x: (x[0] * x[1] - 1) ** 2 + x[2] ** 2, 0),  # no axis is curved
     (lambda x: jnp.sum(x**2) - 3 * x[0] * x[2] + jnp.sum(x**4), -1 / 8),  # every axis curves up
