@@ -1,21 +1,21 @@
 """The point under examination, and what is known of it beforehand."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.ops import where
+from jaxqn.arrays.trees import node, static
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Space
 
 
-class Site(NamedTuple):
+@node
+class Site:
     space: Space
     point: Point
     largest_x: Array  # the greatest magnitude that each variable has had
-    eps: float  # of the value or of x, whichever is coarser
-    x_eps: float
+    eps: float = static()  # of the value or of x, whichever is coarser
+    x_eps: float = static()
 
     @property
     def magnitude(self) -> Array:
