@@ -88,11 +88,16 @@ class Limited(Curvature):
 
         def review() -> tuple[Start, Array, Array]:
             D = ring.start.diagonal
-            root = jnp.sqrt(D)
-            mean_square = lambda rows: jnp.mean(rows * rows, axis=0)
-            changes = ring.changes / root if preconditioned else ring.changes * root
-            steps = mean_square(ring.steps / root)
-            found = units.review(D, ring.standing, steps, mean_square(changes))
+
+            def add(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+                s, y = (row.astype(D.dtype) for row in take((ring.steps, ring.changes), slot))
+                Dy, y = (y, y / D) if preconditioned else (D * y, y)
+                return sums[0] + s * (s / D), sums[1] + y * Dy
+
+            # A row at a time, since a sum over the rings would copy them.
+            zero = jnp.zeros_like(D)
+            sums = lax.fori_loop(jnp.int32(0), jnp.int32(self.memory), add, (zero, zero))
+            found = units.review(D, ring.standing, *(part / self.memory for part in sums))
             fresh = Start(found.diagonal, jnp.ones_like(ring.start.gamma), None)
             return select(found.changed, fresh, ring.start), found.changed, found.standing
 
