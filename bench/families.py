@@ -51,6 +51,14 @@ def _sinusoid(p: Any, xp: Any) -> Any:
     return p[0] * xp.sin(10 * p[1] * T + p[2]) + p[3]
 
 
+def _saturation(p: Any, xp: Any) -> Any:
+    return p[0] / (1 + xp.exp(3 * p[2] * (p[1] - xp.log(5 * T + 0.1)))) + p[3]
+
+
+def _ringing(p: Any, xp: Any) -> Any:
+    return xp.exp(-3 * p[2] * T) * (p[0] * xp.cos(10 * p[3] * T) + p[1] * xp.sin(10 * p[3] * T))
+
+
 def _network(p: Any, xp: Any) -> Any:
     return xp.tanh(p[:3] * (4 * T[:, None] - 2) + p[3:6]) @ p[6:9] + p[9]
 
@@ -137,5 +145,20 @@ FAMILIES = {
     ),
     "cluster": Family(
         _cluster, lambda rng: rng.uniform(0.8, 1.2), lambda rng: rng.uniform(-1, 1, 15), _flat_ring
+    ),
+    # The verdict was not tuned on these.
+    "saturation": _curve(
+        _saturation,
+        ([1, -0.5, 0.5, 0], [3, 1, 1.5, 1]),
+        ([0.1, -3, 0.1, -1], [5, 3, 4, 2]),
+        [0, 0, 0, 0],
+        0.05,
+    ),
+    "ringing": _curve(
+        _ringing,
+        ([1, -1, 0.3, 1], [2, 1, 1, 2]),
+        ([-2, -2, 0, 0], [2, 2, 3, 3]),
+        [0, 0, 1, 0],
+        0.05,
     ),
 }

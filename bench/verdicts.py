@@ -20,7 +20,7 @@ from bench.families import FAMILIES, Family
 from bench.measure import table
 
 RUNS = 240  # for each family and precision. A quarter of the starts are symmetric
-SEED = int(os.environ.get("JAXQN_SEED", "0"))
+SEED = int(os.environ.get("JAXQN_SEED", "7"))  # the verdict was tuned on 0 to 3
 COLUMNS = ("runs", "successes", "false successes", "of them gross", "false failures")
 
 

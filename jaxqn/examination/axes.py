@@ -55,15 +55,15 @@ class Axes(NamedTuple):
         return where(index < self.flat.size, first_step(noise, site.x_eps), 1)
 
     def line(self, site: Site, index: Array, seen: Reading) -> Line:
-        own, active = self._own(index), site.space.active(site.point.x)
+        own, mixed = self._own(index), index == self.flat.size
         pull = where(self._numbers < index, matvec(self.rows, seen.y), 0)
         return Line(
             coupling=jnp.sum(where(own, self.coupling, 0)),
             relief=dot(pull, pull) / 2,
             unit=jnp.sum(where(own, 1 / jnp.abs(site.outwards(site.magnitude)), 0)),
-            one_sided=jnp.bool(False) if active is None else jnp.any(own & (active != 0)),
+            one_sided=site.any_on_a_bound(own | mixed & (seen.s != 0)),
             straight=~seen.cut,
-            mixed=index == self.flat.size,
+            mixed=mixed,
             brief=jnp.bool(False),
         )
 
@@ -80,7 +80,8 @@ class Axes(NamedTuple):
         share = jnp.sqrt(AIM * noise / jnp.maximum(seen.change, AIM * noise))
         share *= jnp.abs(scatter(index, noise.dtype))
         joins = level & (number == n) & (index < n)
-        weights = once(where(joins, where(cross + seen.slope > 0, -share, share), cancel))
+        back = where(site.any_on_a_bound(self._own(index)), 0, -share)
+        weights = once(where(joins, where(cross + seen.slope > 0, back, share), cancel))
         rows = where((weights != 0)[:, None], self.rows + outer(weights, seen.s), self.rows)
 
         on_floor = seen.s - vecmat(where(number < index, cross, 0), self.rows)

@@ -86,6 +86,7 @@ class Krylov(NamedTuple):
         heading = _over(heading, max_norm(heading / size))
 
         flat = self._suspects(site, index, seen, size, noise) & (following >= _SUSPECTS)
+        flat &= (following < _NEWTON) | (probe.step == 1)  # a shortened probe proves nothing
         nudge = where(flat, REACH * size * jnp.abs(scattered), 0)
         heading = where(following < _SUSPECTS, heading, where(following < _NEWTON, nudge, newton))
         return Krylov(unit, residual, heading, newton, flat), following

@@ -51,7 +51,7 @@ class Line(NamedTuple):
     one_sided: Array  # it starts on a bound
     straight: Array  # no bound has taken the probe off it
     mixed: Array  # it is a sum of directions that have each been probed
-    brief: Array  # one length is all that is tried
+    brief: Array  # it is never made longer
 
 
 class Probe(NamedTuple):
@@ -151,7 +151,7 @@ def read(probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> t
     farthest = _farthest(probe, signal, line, noise, eps)
     step = jnp.minimum(t * _stretch(signal, quiet, eps), where(far, farthest, REACH))
     enough = where(quiet, far & ((most > 4 * AIM) | (t >= farthest)), most <= 8 * AIM)
-    enough = where(astray, short > 0, enough) | line.brief | (long < 2 * short)
+    enough = where(astray, short > 0, enough) | line.brief & quiet | (long < 2 * short)
     known = once(parabola | held | ~mirror & (enough | (probe.lengths >= _MOST_LENGTHS)))
 
     # A variable that answers as its slope or its partners say was only too near zero to tell.

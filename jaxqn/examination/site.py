@@ -26,6 +26,10 @@ class Site:
         """Which variables are below the rounding of what they once were, and yet not zero."""
         return (self.magnitude > 0) & (self.magnitude < self.x_eps * self.largest_x)
 
+    def any_on_a_bound(self, among: Array) -> Array:
+        active = self.space.active(self.point.x)
+        return jnp.bool(False) if active is None else jnp.any(among & (active != 0))
+
     def outwards(self, magnitude: Array) -> Array:
         """A size for each variable that is not zero, and points away from zero or its bound."""
         size = where(magnitude > 0, magnitude, where(self.largest_x > 0, self.largest_x, 1))

@@ -102,6 +102,17 @@ def test_a_saddle_on_a_bound_is_left_inwards_and_never_across():
     assert_allclose(result.x, [1, -1, 3])
 
 
+@pytest.mark.parametrize("rows", [5, MANY // 2])
+def test_a_nonnegative_factorisation_from_zeros(rows, float32):
+    rng = np.random.default_rng(0)
+    matrix = rng.uniform(size=(rows, 2)) @ rng.uniform(size=(2, 4))
+    fun = lambda p, matrix: jnp.sum((p[0] @ p[1] - matrix) ** 2)
+    for scale in (1e-3, 1, 1e3):
+        start = jnp.zeros((rows, 2)), jnp.zeros((2, 4))
+        result = jaxqn.minimize(fun, start, (scale * matrix,), lower=0)
+        assert result.success and result.fun < 1e-8 * scale**2, scale
+
+
 def test_a_saddle_under_an_l1_penalty():
     fun = lambda x: jnp.sum((x[:2] - 2) ** 2) - 4 * (x[0] - x[1]) ** 2 + (x[0] - x[1]) ** 4
     result = jaxqn.minimize(lambda x: fun(x) + x[2] ** 2, np.ones(3), method=jaxqn.OWLQN(0.1))
