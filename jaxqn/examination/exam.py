@@ -12,7 +12,7 @@ from jaxqn.examination import probe as probes
 from jaxqn.examination.axes import Axes
 from jaxqn.examination.krylov import Krylov
 from jaxqn.examination.noise import Noise
-from jaxqn.examination.probe import REAL_FALL, Probe, Reading
+from jaxqn.examination.probe import QUIET, REAL_FALL, Probe, Reading
 from jaxqn.examination.site import Site
 
 MOST_AXES = 128  # variables, up to which every direction is probed
@@ -109,7 +109,10 @@ def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     spent = (probe.lengths >= _MOST_CUTS) | (-seen.slope <= 2 * REAL_FALL * noise)
     minimum = stepping & ~falls & spent & (gain <= _MOST_GAIN)
     over = (falls | walking | stepping & spent) & ~steepens
-    polished = minimum & (seen.change <= noise) & jnp.any(seen.s != 0)
+    # The slope tells more surely than the value that Newton's last step has come nearer.
+    nearer = jnp.abs(seen.slope + seen.curvature) < -seen.slope / 2
+    nearer &= seen.change <= QUIET * noise
+    polished = minimum & (nearer | (seen.change <= noise)) & jnp.any(seen.s != 0)
 
     stage = exam.stage + (snapping | opens | known & (index == survey.directions)).astype(jnp.int32)
     stage = where(over, OFF, where(steepens, _WALK, stage))

@@ -92,9 +92,9 @@ def test_every_space_exports(space):
     _check_portable(lambda x: jaxqn.minimize(_smooth, x, **space).x, (6, 6))
 
 
-def test_the_pool_is_wide_on_accelerators_and_a_pass_has_no_branch():
+def test_the_pool_is_wide_on_accelerators_and_a_pass_to_gtol_has_no_branch():
     solve = jax.vmap(lambda x: jaxqn.minimize(_smooth, x).x)
     cpu, gpu = (_exported(solve, (50_000, 3), [platform]) for platform in ("cpu", "cuda"))
     assert "16384x3x3xf32" in gpu and "16384x" not in cpu
-    single = _exported(lambda x: jaxqn.minimize(_smooth, x, method="lbfgs").x, (3,))
+    single = _exported(lambda x: jaxqn.minimize(_smooth, x, gtol=1e-5).x, (3,))
     assert single.count("stablehlo.while") == 1 and not re.search(r"stablehlo\.(case|if)\b", single)

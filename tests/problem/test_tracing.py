@@ -181,7 +181,8 @@ def test_the_cache_is_bounded_and_safe_across_threads(monkeypatch):
 def test_one_flat_loop_with_the_objective_in_it_once(method):
     solve = lambda x: jaxqn.minimize(lambda x: jnp.sum(jnp.sin(x) ** 2), x, method=method)
     text = jax.jit(solve).lower(np.ones(3)).as_text()
-    assert text.count("stablehlo.sine") == text.count("stablehlo.while") == 1
+    assert text.count("stablehlo.sine") == 1
+    assert text.count("stablehlo.while") == 1 + (method == "lbfgs")  # which reviews its diagonal
 
 
 def test_importing_starts_no_backend_and_changes_no_setting():
