@@ -37,6 +37,7 @@ class Exam(NamedTuple):
     noise: Noise
     survey: Any
     gain: Array  # that the directions so far promise, in units of the noise
+    level: Array  # one of them was
 
     @property
     def under_way(self) -> Array:
@@ -50,7 +51,7 @@ class Finding(NamedTuple):
     stepped: Array  # it is over, because Newton's step was a real fall
     value: Array  # at the point that was examined
     noise: Array
-    plateau: Array  # some variable is flat, or all hardly matter
+    plateau: Array  # some direction is level, or all variables hardly matter
 
 
 def idle(x: Array) -> Exam:
@@ -58,7 +59,7 @@ def idle(x: Array) -> Exam:
     zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
     survey = Axes.blank(x) if x.size <= MOST_AXES else Krylov.blank(x)
     probe = jax.tree.map(jnp.zeros_like, Probe.at(zero))
-    return Exam(none, none, probe, Noise(zero, zero, zero), survey, zero)
+    return Exam(none, none, probe, Noise(zero, zero, zero), survey, zero, jnp.bool(False))
 
 
 def begun(exam: Exam, site: Site, least_noise: Array) -> Exam:
@@ -101,6 +102,7 @@ def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     survey = select(known | surveying & shape.bend, learnt, survey)
     survey = select(opens, survey.begin(site), survey)
     gain = where(opens, 0, exam.gain + where(known, shape.gain, 0))
+    level = ~opens & (exam.level | known & shape.level)
     index = once(where(opens, 0, where(known, following, where(measuring, rung_index, index))))
 
     lower = seen.change < -REAL_FALL * noise
@@ -123,7 +125,7 @@ def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     probe = select(snapping | measuring, ladder, select(surveying & ~falls, onward, again))
     probe = select(opens | known, fresh, probe)
 
-    plateau = jnp.any(survey.flat) | (measured.stiffness * site.eps ** (2 / 3) <= noise)
+    plateau = level | (measured.stiffness * site.eps ** (2 / 3) <= noise)
     move, stepped = snapped | falls | polished, stepping & falls & over
     finding = Finding(move, over, minimum, stepped, site.point.value, noise, plateau)
-    return Exam(stage, index, probe, measured, survey, gain), finding
+    return Exam(stage, index, probe, measured, survey, gain, level), finding
