@@ -50,6 +50,7 @@ class Runaway(NamedTuple):
         in_stride = (self.pace > _PACE) & (self.milestone <= _FACTOR * AIM * finding.noise)
         fading = lost & (finding.plateau | in_stride) & (assessment.relative_gradient > 0)
         underflows = (value >= 0) & (value < jnp.finfo(value.dtype).tiny ** 0.5)
+        # The weaker the sign at the end, the longer the fall that must have led to it.
         return (
             fading & self._fell_by(eps**-0.6)
             | assessment.exhausted & self._fell_by(eps**-0.7)

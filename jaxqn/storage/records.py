@@ -54,6 +54,6 @@ def _read(record: Record) -> Any:
     state = runs.read(record["run"])
     if record["kind"] == "Result":
         fields = {name: record[name] for name in RESULT_FIELDS}
-        fields["flat"] = record.get("flat", nothing_flat(record["x"]))
+        fields["flat"] = record["flat"] if "flat" in record else nothing_flat(record["x"])
         return Result(**fields, history=runs.read_history(record["history"]), state=state)
     return state if record["kind"] == "State" else InverseHessian(state)
