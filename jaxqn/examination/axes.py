@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.linalg import diagonal_matrix, dot, matvec, max_norm, outer, vecmat
+from jaxqn.arrays.linalg import diagonal_matrix, dot, matvec, max_norm, norm, outer, vecmat
 from jaxqn.arrays.ops import clip, once, take, where
 from jaxqn.examination.probe import AIM, Line, Probe, Reading, Shape, first_step
 from jaxqn.examination.site import Site, scatter
@@ -24,7 +24,9 @@ class Axes(NamedTuple):
     # One for each variable. Then the sum of the level ones, since a saddle such as x y is level
     # along each axis. Then Newton's step. A row that is done with has a curvature of 1, or is zero.
     rows: Array
-    coupling: Array  # each variable's curvature that the others cancel, in units of its size
+    # Each variable's curvature that the others cancel, in units of its size. Once its direction
+    # is done with, all its curvature.
+    coupling: Array
     flat: Array
 
     @property
@@ -57,10 +59,13 @@ class Axes(NamedTuple):
     def line(self, site: Site, index: Array, seen: Reading) -> Line:
         own, mixed = self._own(index), index == self.flat.size
         pull = where(self._numbers < index, matvec(self.rows, seen.y), 0)
+        size = jnp.abs(site.outwards(site.magnitude))
+        stirred = norm(jnp.sqrt(self.coupling) * (seen.s / size))
         return Line(
             coupling=jnp.sum(where(own, self.coupling, 0)),
+            blur=site.eps * jnp.sqrt(jnp.abs(site.point.value)) * stirred,
             relief=dot(pull, pull) / 2,
-            unit=jnp.sum(where(own, 1 / jnp.abs(site.outwards(site.magnitude)), 0)),
+            unit=jnp.sum(where(own, 1 / size, 0)),
             one_sided=site.any_on_a_bound(own | mixed & (seen.s != 0)),
             straight=~seen.cut,
             mixed=mixed,
@@ -90,6 +95,7 @@ class Axes(NamedTuple):
         rows = where((number == index)[:, None], where(shape.bend, chord, done), rows)
 
         coupling = self.coupling - where(parabola, cross * cancel, 0)[:n]
+        coupling += where(parabola & self._own(index), seen.curvature / probe.step / probe.step, 0)
         flat = self.flat | self._own(index) & shape.known & shape.flat
         none_level = (index == n - 1) & ~level & ~jnp.any(self.rows[n] != 0)
         return Axes(rows, coupling, flat), index + 1 + none_level.astype(jnp.int32)

@@ -59,7 +59,7 @@ class Krylov(NamedTuple):
 
     def line(self, site: Site, index: Array, seen: Reading) -> Line:
         zero, last = jnp.zeros_like(seen.slope), index >= _SUSPECTS
-        return Line(zero, zero, zero, last, straight=jnp.bool(True), mixed=last, brief=last)
+        return Line(zero, zero, zero, zero, last, straight=jnp.bool(True), mixed=last, brief=last)
 
     def learn(
         self, site: Site, index: Array, probe: Probe, seen: Reading, shape: Shape, noise: Array

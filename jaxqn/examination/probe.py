@@ -46,6 +46,7 @@ class Line(NamedTuple):
     """What the survey knows of a direction and its reading."""
 
     coupling: Array  # the curvature that its own variable has, and the others cancel
+    blur: Array  # the noise that the probe adds, by the rounding in terms that cancel
     relief: Array  # how much of the rise the earlier directions could undo
     unit: Array  # the step that moves its own variable by 1, or zero if it has none
     one_sided: Array  # it starts on a bound
@@ -106,6 +107,7 @@ class _Signal(NamedTuple):
     def of(cls, probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> "_Signal":
         # A value of zero has no noise at all, but a probe's value has its own.
         unit = jnp.maximum(noise, where(seen.change < jnp.inf, eps * seen.change, 0))
+        unit = jnp.maximum(unit, line.blur)
         parts = seen.change, seen.slope, seen.curvature, seen.surprise, line.relief
         change, slope, curvature, surprise, relief = once(tuple(part / unit for part in parts))
         other = where(probe.mirrored, probe.other_change, change)
