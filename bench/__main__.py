@@ -18,6 +18,7 @@ BENCHMARKS = (
     "bounded",
     "manifolds",
     "fits",
+    "error_bars",
     "nist",
     "cutest",
     "verdicts",

@@ -1,5 +1,6 @@
-"""`curve_fit` on NIST and beside SciPy's, and the cost of differentiating a batch of solves."""
+"""The speed of `curve_fit`, and the cost of differentiating a batch of solves."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,27 +9,9 @@ import numpy as np
 import scipy.optimize
 
 import jaxqn
-from bench import reference
-from bench.measure import best_of, table, timed
-from bench.workloads import BATCHES, PEAK_GRID, peak, peaks
-
-
-def nist_misses() -> list[str]:
-    """The runs without success, 6 digits in the parameters and 4 in their deviations."""
-    nist, misses = reference.load("nist"), []
-    for name in nist.MODELS:
-        data = nist.load(name)
-        for which, start in enumerate(data.starts, 1):
-            fit = jaxqn.curve_fit(data.model, start, data.x, data.y)
-            estimate = nist.in_certified_order(name, fit.x)
-            order = [np.argmin(np.abs(np.abs(fit.x) - abs(value))) for value in estimate]
-            deviations = nist.digits(np.asarray(fit.standard_errors)[order], data.deviations)
-            enough = 2 if name == "Lanczos1" else 4  # its residuals are rounding errors
-            if not (
-                fit.success and nist.digits(estimate, data.certified) >= 6 and deviations >= enough
-            ):
-                misses.append(f"{name} {which}")
-    return misses
+from bench import earlier
+from bench.measure import best_of, compiled, in_turns, table, timed
+from bench.workloads import BATCHES, PEAK_GRID, peak, peaks, spot, spots
 
 
 def _jacobian(t: np.ndarray, height: float, centre: float, log_width: float, _: float) -> Any:
@@ -48,6 +31,29 @@ def _beside_scipy() -> tuple:
     gaps = np.abs(ours.output.x - theirs.output) / ours.output.standard_errors
     agree = 100 * np.mean(ours.output.success & (gaps.max(1) < 0.01))
     return ours.seconds, theirs.seconds, theirs.seconds / ours.seconds, f"{agree:.2f}"
+
+
+def _spots(side: int) -> tuple:
+    starts, pixels, counts = spots(side)
+
+    def under_vmap(version: Any, **options: Any) -> Any:
+        fit = jax.vmap(lambda p0, y: version.curve_fit(spot, p0, pixels, y, **options))
+        return functools.partial(compiled(fit, starts, counts), starts, counts)
+
+    on_all_cores = lambda **options: functools.partial(
+        jaxqn.curve_fit_batch, spot, starts, pixels, counts, mapped="p0", **options
+    )
+    calls = [*map(under_vmap, earlier.versions().values()), on_all_cores()]
+    calls += [on_all_cores(loss=loss) for loss in ("poisson", "soft_l1")]
+    calls[-1] = functools.partial(calls[-1], f_scale=20.0)  # the noise at a spot's top
+    for call in calls:  # compiles
+        call()
+    timings = list(in_turns(dict(enumerate(calls)), rounds=10, budget=15).values())
+    before, now = (timing.output for timing in timings[:2])
+    gaps = np.abs(now.x - before.x) / before.standard_errors
+    successes = min(timing.output.success.mean() for timing in timings[1:])
+    times = (1e3 * timing.seconds for timing in timings)
+    return side, *times, f"{100 * successes:.2f}", float(np.nanmax(gaps))
 
 
 def _gradients() -> Iterator[tuple]:
@@ -72,9 +78,9 @@ def _gradients() -> Iterator[tuple]:
 def run() -> None:
     header = ("jaxqn, s", "SciPy, s", "times faster", "% within 0.01 standard errors of SciPy")
     table("10,000 `curve_fit`s of `peaks`", header, [_beside_scipy()])
+    header = ("side", "earlier `vmap`", "`vmap`", "`curve_fit_batch`", "Poisson", "soft L1")
+    header += ("least % successes", "largest change, in standard errors")
+    with jax.enable_x64(False):
+        table("20,000 `spots`, ms", header, map(_spots, (5, 9, 15)))
     header = ("workload", "solves, ms", "with `grad`, ms", "ratio", "% with a regular Hessian")
     table("`grad` through a batch", header, _gradients())
-    misses = nist_misses()
-    table(
-        "`curve_fit` on NIST", ("right, of 54", "misses"), [(54 - len(misses), ", ".join(misses))]
-    )

@@ -6,13 +6,14 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxqn
 from bench.measure import best_of, compiled, table, working_bytes
-from bench.workloads import Workload, chain, peaks
+from bench.workloads import Workload, chain, peaks, spot, spots
 
 
 def _cost(work: Workload, wrap: Callable) -> tuple[float, int]:
@@ -29,13 +30,35 @@ def _growth(make: Callable[[int], Workload], size: int, wrap: Callable) -> tuple
     return make.__name__, f"{size:,} to {10 * size:,}", large[0] / small[0], large[1] / small[1]
 
 
-def _streamed(count: int, folder: str) -> tuple[float, int]:
+def _on_disk(make: Callable[[int], Any], count: int, folder: str) -> np.ndarray:
+    """A memmap, filled from one seed after another."""
+    first = np.asarray(make(0))
+    with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+        data = np.lib.format.open_memmap(file.name, "w+", first.dtype, (count, *first.shape[1:]))
+    for start in range(0, count, len(first)):
+        data[start : start + len(first)] = make(start)
+    return data
+
+
+def _peaks(count: int, folder: str) -> Callable[[], Any]:
+    work, data = peaks(), _on_disk(lambda seed: peaks(seed=seed).args[0], count, folder)
+    return lambda: jaxqn.minimize_batch(work.fun, work.x0[0], (data,), (None, 0), gtol=work.gtol)
+
+
+def _spots(count: int, folder: str) -> Callable[[], Any]:
+    starts = _on_disk(lambda seed: spots(seed=seed).starts, count, folder)
+    counts, pixels = _on_disk(lambda seed: spots(seed=seed).counts, count, folder), spots().pixels
+    return lambda: jaxqn.curve_fit_batch(spot, starts, pixels, counts, mapped="p0")
+
+
+def _streamed(make: Callable[[int, str], Callable], count: int) -> tuple:
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, held = _watched(make(count, folder))
+    return make.__name__.strip("_"), f"{count:,}", seconds, held / 1e6
+
+
+def _watched(solve: Callable[[], Any]) -> tuple[float, int]:
     """Seconds, and the most memory that the process held beyond its results."""
-    work = peaks(20_000)
-    data = np.lib.format.open_memmap(f"{folder}/{count}.npy", "w+", "float32", (count, 64))
-    for start in range(0, count, 20_000):
-        data[start : start + 20_000] = peaks(20_000, seed=start).args[0]
-    solve = lambda: jaxqn.minimize_batch(work.fun, work.x0[0], (data,), (None, 0), gtol=work.gtol)
     solve()  # compiles
     gc.collect()
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
@@ -60,10 +83,8 @@ def run() -> None:
         [_growth(peaks, 20_000, jax.vmap), _growth(chain, 400_000, lambda solve: solve)],
     )
     if sys.platform == "linux":
-        with tempfile.TemporaryDirectory() as folder:
-            costs = {count: _streamed(count, folder) for count in (200_000, 2_000_000)}
         table(
-            "`minimize_batch` of `peaks` from a memmap",
-            ("problems", "seconds", "working memory beyond the results, MB"),
-            ((f"{count:,}", seconds, held / 1e6) for count, (seconds, held) in costs.items()),
+            "`minimize_batch` and `curve_fit_batch` from a memmap",
+            ("workload", "problems", "seconds", "working memory beyond the results, MB"),
+            (_streamed(make, count) for make in (_peaks, _spots) for count in (200_000, 2_000_000)),
         )

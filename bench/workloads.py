@@ -114,4 +114,30 @@ def raw_columns(n: int = 600, seed: int = 0) -> Workload:
     return _workload(lambda w, A, y: jnp.sum((A @ w - y) ** 2), np.zeros(n), args, 1e-4)
 
 
+def spot(p: Any, pixels: Any, xp: Any = jnp) -> Any:
+    """A round Gaussian: height, row, column, width and background."""
+    height, row, column, width, background = p
+    distances = (pixels[0] - row) ** 2 + (pixels[1] - column) ** 2
+    return background + height * xp.exp(-distances / (2 * width**2))
+
+
+class Spots(NamedTuple):
+    """The arguments of a fit of `spot`, in float32."""
+
+    starts: np.ndarray  # each within 10% of the truth
+    pixels: np.ndarray
+    counts: np.ndarray
+
+
+def spots(side: int = 9, batch: int = 20_000, seed: int = 0) -> Spots:
+    """Photon counts of single emitters, each near the middle of its own square of pixels."""
+    rng, pixels = np.random.default_rng(seed), np.indices((side, side), "float32")
+    places = rng.uniform(-0.7, 0.7, (2, batch)) + (side - 1) / 2
+    widths = side * rng.uniform(0.15, 0.22, batch)
+    truth = np.stack([rng.uniform(200, 600, batch), *places, widths, rng.uniform(5, 20, batch)])
+    counts = rng.poisson(spot(truth[..., None, None], pixels, np))
+    starts = truth.T * rng.uniform(0.9, 1.1, (batch, 5))
+    return Spots(starts.astype("float32"), pixels, counts.astype("float32"))
+
+
 BATCHES = (peaks, decays, multistart, logits)

@@ -34,12 +34,12 @@ def signature(item):
 
 
 # Modules whose classes users get, and do not build.
-OUTPUTS = ("results", "least_squares", "gradient_check")
+OUTPUTS = ("results", "fit", "gradient_check")
 
 
 def members(cls):
     """A line for each field of an output, and for each documented property and method."""
-    lines = []
+    lines, examples = [], []
     if not signature(cls) and cls.__name__ not in ("State", "InverseHessian"):
         for name, note in re.findall(
             r"^    (\w+): [^#\n]*(?:# (.*))?$", inspect.getsource(cls), re.M
@@ -50,8 +50,10 @@ def members(cls):
         is_own = not any(hasattr(base, name) for base in cls.__mro__[1:])
         if inspect.isfunction(function) and function.__doc__ and name[0] != "_" and is_own:
             call = signature(function) if function is member else ""
-            lines.append(f"- `{name}{call}`: {' '.join(function.__doc__.split())}")
-    return "\n".join(lines)
+            prose, _, example = inspect.getdoc(function).partition(">>>")
+            lines.append(f"- `{name}{call}`: {' '.join(prose.split())}")
+            examples += [f"\n```pycon\n>>>{example}\n```"] * bool(example)
+    return "\n".join(lines + examples)
 
 
 def entry(module, name):

@@ -6,7 +6,10 @@ from types import ModuleType
 from jaxqn import manifolds, updates
 from jaxqn import storage as storage  # which registers itself with `pickle`
 from jaxqn.batch.many import minimize_batch
-from jaxqn.fitting.least_squares import Fit, curve_fit
+from jaxqn.fitting.fit import Fit
+from jaxqn.fitting.many import curve_fit_batch
+from jaxqn.fitting.one import curve_fit
+from jaxqn.fitting.profiles import profile_intervals
 from jaxqn.fitting.uncertainty import confidence_intervals, covariance, standard_errors
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.history import History
@@ -76,11 +79,13 @@ __all__ = [
     "confidence_intervals",
     "covariance",
     "curve_fit",
+    "curve_fit_batch",
     "init",
     "line_search",
     "manifolds",
     "minimize",
     "minimize_batch",
+    "profile_intervals",
     "result",
     "standard_errors",
     "step",

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 try:
@@ -18,7 +17,8 @@ except ImportError as error:
         "`plot` extra."
     ) from error
 
-from jaxqn.fitting.least_squares import Fit
+from jaxqn.fitting import prediction
+from jaxqn.fitting.fit import Fit
 from jaxqn.loop.history import History
 from jaxqn.problem import intake, precision
 from jaxqn.problem.tracing import Source, as_it_is, trace_with_args
@@ -127,12 +127,14 @@ def fit(
     ydata: Any,
     sigma: Any = None,
     *,
+    args: Any = (),
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
     """The data, the fitted curve with its confidence band and, in a panel below, the residuals.
 
-    The panel is `ax.child_axes[0]`.
+    The panel is `ax.child_axes[0]`. A model that reads its neighbours in x, as a convolution does,
+    is drawn through the data's own x. Observations with a NaN are left out.
 
     >>> line, x, y = lambda p, x: p[0] + p[1] * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8]
     >>> ax = jaxqn.plot.fit(line, jaxqn.curve_fit(line, [0, 1], x, y), x, y)
@@ -145,24 +147,22 @@ def fit(
         raise ValueError("`fit` must be a single fit, with `xdata` and `ydata` of one shape (n,).")
     if np.ndim(sigma) > 1:
         sigma = np.sqrt(np.diag(sigma))
-    layout, grid = fit.result.state.solver.layout, np.linspace(np.nanmin(x), np.nanmax(x), 300)
-    curve = lambda vector, x: jnp.broadcast_to(model(layout.unflatten(vector), x), x.shape)
-
-    def curves() -> tuple:
-        for values, name in ((x, "xdata"), (y, "ydata")):
-            precision.warn_of_loss(values, name)
-        estimate = layout.flatten(fit.x)
-        return curve(estimate, grid), jax.jacfwd(curve)(estimate, grid), curve(estimate, x)
-
-    centre, slopes, fitted = map(np.asarray, precision.keeping_digits(fit, curves))
+    kept = ~np.isnan(x + y + (0 if sigma is None else sigma))
+    find = lambda: prediction.through(model, fit, intake.as_array(xdata, "xdata", gaps=True), args)
+    precision.keeping_digits(fit, lambda: precision.warn_of_loss(y, "ydata"))
+    fitted, curve = precision.keeping_digits(fit, find)
+    shown = (curve.x >= x[kept].min(initial=np.inf)) & (curve.x <= x[kept].max(initial=-np.inf))
+    grid, centre, spread = (part[shown] for part in curve)
+    sigma = None if sigma is None else np.broadcast_to(sigma, x.shape)[kept]
+    x, y, fitted = x[kept], y[kept], fitted[kept]
 
     ax = _axes(ax)
     ax.errorbar(x, y, sigma, fmt="o", markersize=3, linewidth=0.8, color="C0", label="data")
     ax.plot(grid, centre, color="C1", label="fit", zorder=3)
-    # A parameter on a bound adds no width. One that is undetermined leaves no band to draw.
-    if fit.success and not np.isinf(fit.covariance).any():
-        variance = np.einsum("ij,jk,ik->i", slopes, np.nan_to_num(fit.covariance), slopes)
-        reach = fit.multiplier(level) * np.sqrt(np.maximum(variance, 0))
+    if _is_geometric(x):
+        ax.set_xscale("log")
+    if np.isfinite(spread).any():
+        reach = fit.multiplier(level) * spread
         band: dict[str, Any] = {
             "color": "C1",
             "alpha": 0.35,
@@ -178,6 +178,15 @@ def fit(
     panel.errorbar(x, y - fitted, sigma, fmt="o", markersize=3, linewidth=0.8, color="C0")
     panel.set(xlabel=getattr(xdata, "name", None) or "x", ylabel="residual")
     return _with_legend(ax)
+
+
+def _is_geometric(x: np.ndarray) -> bool:
+    """Whether x spans decades, and is spread more evenly in its logarithm."""
+    x = np.unique(x)
+    if x.size < 3 or x[0] <= 0 or x[-1] < 100 * x[0]:
+        return False
+    widest_gap = lambda places: np.diff(places).max() / np.ptp(places)
+    return bool(widest_gap(np.log(x)) < widest_gap(x) / 2)
 
 
 def _values(data: Any, name: str) -> np.ndarray:

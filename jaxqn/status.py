@@ -71,7 +71,7 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: "The bounds cross or are NaN. Check `lower` and `upper`.",
     Status.INVALID_PENALTY: "The L1 penalty is negative, NaN or infinite. Check `l1`.",
     Status.OFF_MANIFOLD: "The start is not on the manifold. Use its `project` or `random_point`.",
-    Status.NOT_RUN: "The batch was interrupted before this problem ended. Solve it again.",
+    Status.NOT_RUN: "Masked out, or the batch was interrupted before this problem ended.",
 }
 
 

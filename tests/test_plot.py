@@ -54,6 +54,32 @@ def test_the_band_of_a_line_is_the_textbook_one():
     assert "±" in fit._repr_html_()
 
 
+def _drawn(model, fit, x, y):
+    ax = jaxqn.plot.fit(model, fit, x, y)
+    return ax, next(line for line in ax.lines if line.get_label() == "fit").get_data()
+
+
+def test_the_curve_is_as_fine_as_log_spaced_data():
+    x, model = np.geomspace(1e-4, 1e4, 17), lambda p, x: p[0] * x / (x + p[1])
+    y = model([2, 3e-3], x) + np.random.default_rng(0).normal(0, 0.01, 17)
+    fit = jaxqn.curve_fit(model, [1, 0.1], x, y)
+    ax, curve = _drawn(model, fit, x, y)
+    between = np.sqrt(x[1:] * x[:-1])
+    assert ax.get_xscale() == "log"
+    assert_allclose(np.interp(between, *curve), model(fit.x, between), atol=5e-3)
+
+
+def test_a_model_of_its_grid_is_drawn_on_it_and_without_the_gaps():
+    x, model = np.linspace(0, 3, 12), lambda p, x: jnp.cumsum(p[0] * jnp.exp(-p[1] * x))
+    y = np.array(model([2, 1], x)) + np.random.default_rng(0).normal(0, 0.01, 12)
+    y[[4, 11]] = np.nan
+    fit = jaxqn.curve_fit(model, [1, 2], x, y, nan_policy="omit")
+    ax, curve = _drawn(model, fit, x, y)
+    assert_allclose(curve, [x[:11], model(fit.x, x)[:11]])
+    for panel, line in ((ax, 0), (ax.child_axes[0], 1)):
+        assert_allclose(panel.lines[line].get_xdata().astype(float), np.delete(x, [4, 11]))
+
+
 def test_a_missing_matplotlib_is_explained():
     script = "import sys; sys.modules['matplotlib'] = None; import jaxqn; jaxqn.plot"
     assert (

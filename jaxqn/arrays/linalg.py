@@ -1,13 +1,14 @@
 """The solver's own products, exact to the working precision on every device."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxqn.arrays.ops import once, where
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix kernel.
 _FUSED_SIZE = 1024
+_FUSED_GRAM_SIZE = 100  # it uses each entry once for every row
 _UNROLLED_SIZE = 8
 
 
@@ -52,9 +53,17 @@ def diagonal_matrix(diagonal: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """`rows @ rows.T`."""
-    if rows.size <= _FUSED_SIZE:
+    if rows.size <= _FUSED_GRAM_SIZE:
         return jnp.sum(rows[:, None, :] * rows[None, :, :], axis=-1)
     return matmul(rows, rows.T)
+
+
+def triangular_factor(rows: Array) -> Array:
+    """The upper triangle R with R^T R = `gram(rows)`, which it never forms."""
+    size = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
+    size = where(size > jnp.finfo(rows.dtype).tiny, size, 1)
+    columns = jnp.pad((rows / size[:, None]).T, ((0, max(0, len(rows) - rows.shape[1])), (0, 0)))
+    return jnp.linalg.qr(columns, mode="r") * size[None, :]
 
 
 def solve_definite(matrix: Array, columns: Array) -> tuple[Array, Array]:

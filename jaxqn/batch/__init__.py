@@ -1,1 +1,1 @@
-"""`minimize_batch`: many problems over cores and devices, in bounded memory."""
+"""Many problems over cores and devices, in bounded memory."""

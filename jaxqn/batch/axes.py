@@ -1,6 +1,8 @@
-"""Which arguments of `minimize_batch` differ between problems, and along which axis."""
+"""Which arguments of a batch differ between problems, and along which axis."""
 
 import dataclasses
+import functools
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 
 from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import devices
+from jaxqn.batch.grids import Grid
 from jaxqn.problem import intake, precision
 from jaxqn.solve.results import Result, State
 
@@ -20,6 +23,7 @@ class Split(NamedTuple):
     template: PyTree  # everything else, with one row's shape where each of those belongs
     shapes: list[jax.ShapeDtypeStruct]  # those very objects
     names: list[str]
+    exact: bool = True  # if not, the number of rows differs from call to call, as under a mask
 
     def with_slots(self, tree: PyTree) -> PyTree:
         """A tree made from the template, in a form that passes through `jit`."""
@@ -37,7 +41,8 @@ class Split(NamedTuple):
         def rows(leaf: Any, shape: Any, name: str) -> Any:
             floats = jnp.issubdtype(shape.dtype, jnp.floating)
             convert = lambda a: precision.converted(intake.as_floats(a) if floats else a, name)
-            piece = leaf if stop - start == len(leaf) else devices.padded_rows(leaf, start, stop)
+            whole = isinstance(leaf, jax.Array) and (start, stop) == (0, len(leaf))
+            piece = leaf if whole else devices.padded_rows(leaf, start, stop)
             return convert(piece) if mesh is None else devices.load(piece, mesh, convert)
 
         return list(map(rows, self.rows, self.shapes, self.names))
@@ -79,10 +84,9 @@ def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Spl
             floats = name not in ("args", "warm_start") and jnp.issubdtype(leaf.dtype, jnp.integer)
             if name in ("x0", "args"):
                 precision.warn_of_loss(leaf, label, whole_too=floats)
-            dtype = precision.jax_dtype(np.dtype(float) if floats else leaf.dtype)
             order = [axis % leaf.ndim, *(k for k in range(leaf.ndim) if k != axis % leaf.ndim)]
             rows.append(leaf.transpose(order) if axis else leaf)
-            shapes.append(jax.ShapeDtypeStruct(rows[-1].shape[1:], dtype))
+            shapes.append(_row(rows[-1], 1, floats))
             names.append(label)
             return shapes[-1]
 
@@ -103,6 +107,38 @@ def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Spl
             "problems share."
         )
     return Split(rows, template, shapes, names)
+
+
+def on_grid(
+    grid: Grid, inputs: dict[str, PyTree], mapped: Container[str], whole: set[str]
+) -> Split:
+    """Arguments by name, of which the `mapped` begin with the grid's axes.
+
+    Whole numbers become floats, but in those named in `whole`.
+    """
+    rows, shapes, names = [], [], []
+
+    def mark(name: str, leaf: Any, label: str) -> Any:
+        if not np.ndim(leaf):
+            return leaf
+        floats = name not in whole and jnp.issubdtype(leaf.dtype, jnp.integer)
+        rows.append(grid.rows(leaf))
+        shapes.append(_row(leaf, len(grid.shape), floats))
+        names.append(label)
+        return shapes[-1]
+
+    template = {
+        name: intake.map_named(functools.partial(mark, name), tree, name)
+        if name in mapped
+        else tree
+        for name, tree in inputs.items()
+    }
+    return Split(rows, template, shapes, names, exact=grid.places is None)
+
+
+def _row(leaf: Any, batch_dims: int, floats: bool) -> jax.ShapeDtypeStruct:
+    dtype = precision.jax_dtype(np.dtype(float) if floats else leaf.dtype)
+    return jax.ShapeDtypeStruct(leaf.shape[batch_dims:], dtype)
 
 
 def merge(tree: PyTree, row: Any) -> PyTree:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.arrays.trees import T, is_traced
 from jaxqn.solve import watched
-from jaxqn.solve.results import Result
 from jaxqn.status import Status
 
 
@@ -35,10 +35,10 @@ class Plan(NamedTuple):
     warm: bool  # if not, the first chunk runs alone
 
 
-def run(solve: Callable[[int], Result], shapes: Result, plan: Plan, bar: bool) -> Result:
+def run(solve: Callable[[int], T], shapes: T, plan: Plan, bar: bool) -> T:
     """`solve(start)` for every chunk, gathered on the host. An interrupt keeps what is finished."""
     size, chunk, workers, warm = plan
-    output = jax.tree.map(lambda leaf: _allocate((size, *leaf.shape[1:]), leaf.dtype), shapes)
+    output = allocate(shapes, size)
     columns, finished = jax.tree.leaves(output), np.zeros(size, bool)
     x64 = jax.enable_x64.value
 
@@ -65,14 +65,35 @@ def run(solve: Callable[[int], Result], shapes: Result, plan: Plan, bar: bool) -
                     finished[start : start + count] = True
                     meter.update(count)
     except KeyboardInterrupt:
-        _mark_not_run(output, ~finished)
+        mark_not_run(output, ~finished)
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
-    # On the CPU this copies nothing. An accelerator may not have room for the whole result.
-    return jax.device_put(output, may_alias=True) if jax.default_backend() == "cpu" else output
+    return handed_over(output)
 
 
-def _allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def handed_over(output: T) -> T:
+    """On the CPU as JAX's arrays, which copies nothing. An accelerator may not have the room."""
+    if jax.default_backend() != "cpu":
+        return output
+    put = lambda leaf: (
+        jax.device_put(leaf, may_alias=True) if isinstance(leaf, np.ndarray) else leaf
+    )
+    return jax.tree.map(put, output)
+
+
+def shares_memory(leaf: Any) -> bool:
+    """Whether NumPy can see an array without a copy."""
+    return not is_traced(leaf) and (
+        isinstance(leaf, np.ndarray) or [device.platform for device in leaf.devices()] == ["cpu"]
+    )
+
+
+def allocate(like: T, size: int) -> T:
+    """Empty arrays on the host, with `size` rows each."""
+    return jax.tree.map(lambda leaf: _aligned((size, *leaf.shape[1:]), leaf.dtype), like)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array, aligned so that JAX can take it over."""
     count = math.prod(shape) * dtype.itemsize
     memory = np.empty(count + 64, np.uint8)
@@ -80,7 +101,9 @@ def _allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[offset : offset + count].view(dtype).reshape(shape)
 
 
-def _mark_not_run(output: Any, rows: np.ndarray) -> None:
+def mark_not_run(output: Any, rows: np.ndarray | slice) -> None:
+    """In a result or a fit on the host."""
     for column in jax.tree.leaves(output):
         column[rows] = np.nan if jnp.issubdtype(column.dtype, jnp.inexact) else 0
-    output.status[rows] = output.state.run.status[rows] = Status.NOT_RUN
+    result = getattr(output, "result", output)
+    result.status[rows] = result.state.run.status[rows] = Status.NOT_RUN

@@ -16,11 +16,15 @@ from jaxqn.problem import intake, precision
 class Data(NamedTuple):
     x: PyTree
     y: Array
-    sigma: Array | None  # broadcastable to y, or the covariance matrix of a vector y
+    sigma: Any  # None, broadcastable to y, or the covariance matrix of a vector y
 
     @property
     def correlated(self) -> bool:
         return self.sigma is not None and self.y.ndim == 1 and self.sigma.shape == self.y.shape * 2
+
+    @property
+    def deviations(self) -> Any:
+        return jnp.sqrt(jnp.diagonal(self.sigma)) if self.correlated else self.sigma
 
 
 def collect(xdata: PyTree, ydata: Any, sigma: Any, omit: bool) -> Data:
@@ -34,7 +38,7 @@ def collect(xdata: PyTree, ydata: Any, sigma: Any, omit: bool) -> Data:
     if data.y.size == 0:
         raise ValueError("`ydata` is empty.")
     if data.sigma is not None:
-        _check_sigma(data, omit)
+        _check_sigma(data)
     for name, tree in zip(("xdata", "ydata", "sigma"), data, strict=True):
         intake.map_named(lambda leaf, name: _check_values(leaf, name, omit), tree, name)
     return Data(x, floats(data.y), floats(data.sigma))
@@ -51,11 +55,21 @@ def _arrays(xdata: PyTree, by_column: bool) -> PyTree:
 
 def floats(tree: PyTree) -> PyTree:
     """As JAX will hold it, with floats for whole numbers."""
-    return jax.tree.map(lambda leaf: precision.converted(intake.as_floats(leaf), "data"), tree)
+    convert = lambda leaf: precision.converted(intake.as_floats(leaf), "data")
+    return jax.tree.map(lambda leaf: leaf if _is_row(leaf) else convert(leaf), tree)
+
+
+def is_known(leaf: Any) -> bool:
+    """Whether its values can be looked at now."""
+    return not (is_traced(leaf) or _is_row(leaf))
+
+
+def _is_row(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _check_values(leaf: Any, name: str, omit: bool) -> None:
-    if is_traced(leaf):
+    if not is_known(leaf):
         return
     leaf = np.asarray(leaf)
     bad = np.isinf(leaf) if omit else ~np.isfinite(leaf)
@@ -91,6 +105,8 @@ def abscissae(xdata: PyTree, by_column: PyTree) -> Iterator[Abscissa]:
         yield Abscissa(floats(x), traced=True, whole=False)
     for x in forms * has_whole:
         yield Abscissa(jax.tree.map(_as_index, x), traced=True, whole=True)
+    if any(map(_is_row, jax.tree.leaves(by_column))):
+        return
     for x in forms:
         yield Abscissa(jax.tree.map(intake.as_floats, x), traced=False, whole=False)
     for x in forms * has_whole:
@@ -123,6 +139,8 @@ def without_unread_columns(model: Callable, p0: PyTree, xdata: PyTree) -> PyTree
 
 def _as_index(leaf: Any) -> Any:
     """Whole numbers in JAX's widest signed type, or as floats if they do not fit."""
+    if _is_row(leaf):
+        return leaf
     widest = jnp.result_type(int)
     whole = jnp.issubdtype(leaf.dtype, jnp.integer)
     return (
@@ -132,53 +150,27 @@ def _as_index(leaf: Any) -> Any:
     )
 
 
-def _check_sigma(data: Data, omit: bool) -> None:
+def _check_sigma(data: Data) -> None:
     assert data.sigma is not None
-    if data.correlated and omit:
-        raise ValueError("A covariance matrix as `sigma` cannot go with `nan_policy='omit'`.")
     sizes = zip(data.sigma.shape[::-1], data.y.shape[::-1], strict=False)
     fits = data.sigma.ndim <= data.y.ndim and all(size in (1, full) for size, full in sizes)
     if not (fits or data.correlated):
         raise ValueError(
             f"`sigma` has shape {data.sigma.shape}, which does not fit `ydata`'s {data.y.shape}."
         )
-    if not is_traced(data.sigma):
-        sigma = np.asarray(data.sigma)
-        if ((np.linalg.eigvalsh(sigma) if data.correlated else sigma) <= 0).any():
-            raise ValueError("`sigma` must be positive or, as a matrix, positive definite.")
-
-
-@jax.jit
-def without_gaps(data: Data) -> tuple[Data, Array]:
-    """y and sigma with harmless values in their gaps, and which entries of y are present."""
-    missing = jnp.isnan(data.y)
-    if data.sigma is not None:
-        missing |= jnp.isnan(data.sigma)
-    for leaf in jax.tree.leaves(data.x):
-        if (axes := _other_axes(leaf, missing.shape)) is not None:
-            missing |= jnp.isnan(leaf).any(axes)
-    sigma = None if data.sigma is None else jnp.where(missing, 1, data.sigma)
-    return Data(None, jnp.where(missing, 0, data.y), sigma), ~missing
-
-
-@jax.jit
-def filled(x: PyTree, present: Array) -> PyTree:
-    """x with a sound point in each gap. If the model were NaN there, no weight could hide it."""
-    shape = present.shape
-    donor = jnp.unravel_index(jnp.argmax(present), shape)
-
-    def fill(leaf: Array) -> Array:
-        if (axes := _other_axes(leaf, shape)) is None:
-            return leaf
-        leading = axes[:1] == (0,)
-        sample = leaf[(..., *donor)][(..., *[None] * len(shape))] if leading else leaf[donor]
-        return jnp.where(jnp.expand_dims(present, axes), leaf, sample)
-
-    return jax.tree.map(fill, x)
-
-
-def _other_axes(leaf: Array, shape: tuple[int, ...]) -> tuple[int, ...] | None:
-    """The axes of a leaf of x that do not run over the observations, if any do."""
-    if leaf.shape[: len(shape)] == shape:
-        return tuple(range(len(shape), leaf.ndim))
-    return tuple(range(leaf.ndim - len(shape))) if leaf.shape[-len(shape) :] == shape else None
+    if not is_known(data.sigma):
+        return
+    sigma = np.asarray(data.sigma, float)
+    # What belongs to a missing observation does not matter.
+    kept = ~np.isnan(np.asarray(data.y)) if is_known(data.y) else np.ones(data.y.shape, bool)
+    if data.correlated:
+        kept &= ~np.isnan(sigma.diagonal())
+        sigma = sigma[kept][:, kept]
+        sound = (sigma.diagonal() > 0).all() and np.isfinite(sigma).all()
+        if sound and sigma.size:
+            sizes = np.sqrt(sigma.diagonal())
+            sound = np.linalg.eigvalsh(sigma / np.outer(sizes, sizes))[0] > 0
+    else:
+        sound = not (kept & (sigma <= 0)).any()
+    if not sound:
+        raise ValueError("`sigma` must be positive or, as a matrix, positive definite.")

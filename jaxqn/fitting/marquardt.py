@@ -1,63 +1,111 @@
 """Levenberg and Marquardt's method, as one more curvature and search of the one loop.
 
-The objective is a sum of squares r.r, and its aux is the Gauss-Newton matrix 2 J^T J.
+The objective's aux is a triangle R, with R^T R the matrix of Gauss and Newton. Steps come from R
+alone, so that they keep their digits where that matrix would be singular or out of range.
 """
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 
-from jaxqn.arrays.linalg import diagonal_matrix, matvec, outer, solve_definite
-from jaxqn.arrays.ops import once, where
+from jaxqn.arrays.linalg import diagonal_matrix, gram, matvec, norm, triangular_factor, vecmat
+from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import node
 from jaxqn.curvature import model
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
 from jaxqn.curvature.direct import Direct
+from jaxqn.problem.objective import Point
 from jaxqn.search.base import MAX_TRIALS, Search, Trial
 from jaxqn.solve.methods import Method
 
+RESOLVED = 8  # in units of rounding: a part of the Jacobian up to this size may be nothing else
 _FIRST_DAMPING = 0.1  # against the diagonal: cautious, since the start may be poor
 _LEAST_GAIN = 1e-4  # the share of its promise that a step must keep
 _FASTEST_RELEASE = 0.1  # the factor on the damping after a perfect step
+_MEMORY = 0.5**0.5  # the share of its stiffness that a parameter keeps in a step
 
 
 class Equations(NamedTuple):
     matrix: Array
-    stiffness: Array  # the diagonal that damps the step
+    factor: Array | None = None  # this and the next are dropped at the end of a run
+    stiffness: Array | None = None  # the root of the diagonal that damps the step
+
+
+def stiffness(past: Array, point: Point, lengths: Array, moved: Array) -> Array:
+    """Remembering past stiffness keeps a parameter from escaping where the model goes flat.
+
+    At the start there is no past, and the size of each parameter stands in for it.
+    """
+    relative = where(point.x == 0, 0, jnp.sqrt(point.value) / jnp.abs(point.x))
+    past = where(jnp.isnan(past), relative, past)
+    return jnp.maximum(where(moved, _MEMORY * past, past), lengths)
 
 
 @node
 class GaussNewton(Direct):
     def init(self, x: Array) -> Any:
-        return Equations(jnp.eye(x.size, dtype=x.dtype), jnp.full_like(x, jnp.nan))
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        return Equations(identity, identity, jnp.full_like(x, jnp.nan))
 
     def advance(self, state: Any, pair: Pair, restart: Restart, aim: Aim) -> tuple[Any, Array]:
         assert aim.radius is not None
-        B = where(restart.now, diagonal_matrix(1 / restart.diagonal()), aim.point.aux)
-        # Remembering past stiffness keeps a parameter from escaping where the model goes flat.
-        # At the start there is no past, and the size of each parameter stands in for it.
-        x = aim.point.x
-        relative = where(x == 0, 0, aim.point.value / x / x)
-        past = where(jnp.isnan(state.stiffness), relative, state.stiffness)
-        stiffness = jnp.maximum(where(aim.new, past / 2, past), aim.point.aux.diagonal())
-        damping = aim.radius * where(restart.now, B.diagonal(), stiffness)
-        diagonal = B.diagonal() + damping
-        scale = once(where(diagonal > 0, diagonal, 1) ** -0.5)
-        coupled = ~jnp.eye(len(B), dtype=bool)
-        if aim.free is not None:
-            coupled &= aim.free[:, None] & aim.free
-        A = where(coupled, B * outer(scale, scale), jnp.eye(len(B), dtype=B.dtype))
-        step, _ = solve_definite(A, (scale * aim.gradient)[:, None])
-        return Equations(B, stiffness), scale * step[:, 0]
+        lengths = jax.vmap(norm, 1)(aim.point.aux)
+        kept = stiffness(state.stiffness, aim.point, lengths, aim.new)
+        afresh = restart.diagonal() ** -0.5
+        afresh = where(afresh < jnp.inf, afresh, kept)
+        factor = where(restart.now, diagonal_matrix(afresh), aim.point.aux)
+        usual = where(restart.now, afresh, kept)
+
+        # Damping can hide all that is left to gain. Then it begins again, as at the start. In
+        # a very narrow valley even that is too much, and it goes bare: undamped, and without the
+        # parameters that only rounding tells from the others.
+        renewed = stiffness(kept + jnp.nan, aim.point, lengths, aim.new)
+        renewed *= jnp.sqrt(_FIRST_DAMPING / aim.radius)
+        free = jnp.ones(lengths.size, bool) if aim.free is None else aim.free
+        dampings = jnp.sqrt(aim.radius) * jnp.stack([usual, renewed, jnp.zeros_like(kept)])
+        frees = jnp.stack([free, free, free & _distinct(factor, lengths)])
+        steps = jax.vmap(functools.partial(_step, factor, aim.gradient))(dampings, frees)
+        hidden = matvec(steps, aim.gradient) <= _rounding(aim.point, lengths)
+        forget = hidden[0] & aim.new & ~restart.now
+        bare = hidden[1] & jnp.isfinite(steps[2]).all()
+        image = where(forget, where(bare, steps[2], steps[1]), steps[0])
+        return Equations(gram(factor.T), factor, where(forget & ~bare, renewed, kept)), image
 
     def apply(self, state: Any, vector: Array) -> Array:
         return model.solve(state.matrix, vector, positive=True)
 
     def expect(self, state: Any, s: Array) -> tuple[Array, Array]:
-        return matvec(state.matrix, s), jnp.zeros((), s.dtype)
+        return vecmat(matvec(state.factor, s), state.factor), jnp.zeros((), s.dtype)
+
+
+def _step(factor: Array, gradient: Array, damping: Array, free: Array) -> Array:
+    size = jnp.maximum(jax.vmap(norm, 1)(factor), damping)
+    moves = (size > 0) & (size < jnp.inf) & free
+    scale = where(moves, 1 / size, 0)
+    rows = where(moves[:, None], factor.T * scale[:, None], 0)
+    ridge = diagonal_matrix(where(moves, damping * scale, 1))
+    damped = triangular_factor(jnp.concatenate([rows, ridge], axis=1))
+    return scale * cho_solve((damped, False), scale * gradient)
+
+
+def _distinct(factor: Array, lengths: Array) -> Array:
+    """The columns that differ by more than rounding from every sum of those before them."""
+    unit = where(lengths > 0, factor / lengths[None], jnp.eye(lengths.size, dtype=factor.dtype))
+    weights = solve_triangular(unit, jnp.eye(lengths.size, dtype=factor.dtype))
+    return jax.vmap(norm, 1)(weights) * (RESOLVED * jnp.finfo(factor.dtype).eps) < 1
+
+
+def _rounding(point: Point, lengths: Array) -> Array:
+    """A generous bound on it in the value, where the terms of the model may cancel."""
+    eps, root = jnp.finfo(point.x.dtype).eps, jnp.sqrt(point.value)
+    residual = RESOLVED * eps * (root + norm(lengths * point.x))
+    return residual * (root + residual)
 
 
 class Damping(NamedTuple):
@@ -84,7 +132,7 @@ class Damped(Search):
         rejections = where(accepted, 0, state.rejections + 1)
         nielsen = jnp.maximum(_FASTEST_RELEASE, 1 - (2 * share - 1) ** 3)
         factor = where(accepted, nielsen, 4 * rejections)
-        weight = jnp.maximum(factor * state.weight, jnp.finfo(share.dtype).eps)
+        weight = jnp.maximum(factor * state.weight, jnp.finfo(share.dtype).eps ** 2)
         return Damping(state.step, weight, rejections), accepted, rejections >= MAX_TRIALS
 
 
@@ -93,6 +141,7 @@ class Marquardt(Method):
     search: Search = Damped()
 
     guarded: ClassVar[bool] = False
+    fewest_iterations: ClassVar[int] = 10_000  # it follows a bent valley in short steps
 
     def curvature(self, h0: Any, size: int) -> Curvature:
         return GaussNewton(None, formula=None, descend=True)

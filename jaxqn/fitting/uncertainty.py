@@ -1,6 +1,8 @@
 """Error bars from the curvature of a log-likelihood: always the true one, never BFGS's estimate."""
 
+import contextlib
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +12,11 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxqn.arrays.linalg import gram, outer, solve_definite
+from jaxqn.arrays.linalg import gram, matvec, outer, solve_definite
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.curvature.model import unit_scale
-from jaxqn.problem import intake
+from jaxqn.problem import intake, precision
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.per_variable import fixed_mask
@@ -48,13 +50,7 @@ def covariance(
     >>> print(jaxqn.covariance(fun, 3.0).round(4))
     [[0.25]]
     """
-    x = intake.start(x, "x")
-    layout = Layout.of(x, "x")
-    if layout.is_complex:
-        raise ValueError("`x` must be real. Split complex parameters into two real parts.")
-    objective = Objective.of(fun, layout, args)
-    space = box.Box(*box.bounds(layout, lower, upper), fixed=fixed_mask(layout, fixed))
-    return objective.jit(_covariance, layout)(x, space)
+    return _assess(fun, x, args, lower=lower, upper=upper, fixed=fixed)[0]
 
 
 def standard_errors(fun: Callable[..., Array], x: PyTree, args: Any = (), **bounds: Any) -> PyTree:
@@ -65,8 +61,7 @@ def standard_errors(fun: Callable[..., Array], x: PyTree, args: Any = (), **boun
     >>> print(errors["a"].round(4), errors["b"])
     0.5 inf
     """
-    x = intake.start(x, "x")
-    return errors(Layout.of(x, "x"), covariance(fun, x, args, **bounds))
+    return _assess(fun, x, args, **bounds)[1]
 
 
 def confidence_intervals(
@@ -82,12 +77,52 @@ def confidence_intervals(
     return intervals(x, standard_errors(fun, x, args, **bounds), multiplier)
 
 
-def _covariance(objective: Objective, layout: Layout, x: PyTree, bounds: box.Box) -> Array:
+def real_layout(x: PyTree, name: str = "x") -> Layout:
+    if (layout := Layout.of(x, name)).is_complex:
+        raise ValueError(f"`{name}` must be real. Split complex parameters into two real parts.")
+    return layout
+
+
+def region(layout: Layout, lower: Any = None, upper: Any = None, fixed: Any = None) -> box.Box:
+    return box.Box(*box.bounds(layout, lower, upper), fixed=fixed_mask(layout, fixed))
+
+
+def _assess(fun: Callable[..., Array], x: PyTree, args: Any, **bounds: Any) -> tuple[Array, PyTree]:
+    """The covariance and the standard errors."""
+
+    def at(x: PyTree, blur: float) -> tuple[Array, PyTree]:
+        layout = real_layout(x)
+        objective = Objective.of(fun, layout, args)
+        matrix = objective.jit(_covariance, layout, blur)(x, region(layout, **bounds))
+        return matrix, errors(layout, matrix)
+
+    matrix, deviations = at(x := intake.start(x, "x"), 0)
+    if is_traced(matrix) or matrix.dtype == np.float64 or np.isfinite(matrix).all():
+        return matrix, deviations
+    # Only more digits can tell whether the data or float32 have left a parameter open.
+    layout, lost = Layout.of(x), ~np.isfinite(np.diagonal(matrix))
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        wider = at(jax.tree.map(lambda leaf: np.asarray(leaf, float), x), layout.eps)[0]
+        if (lost := lost & np.isfinite(np.diagonal(wider))).any():
+            warnings.warn(
+                f"float32 cannot resolve the error of {layout.entry(int(np.argmax(lost)))}, "
+                f"though the data determine it. Centre the data, or {precision.ENABLE_X64}.",
+                precision.PrecisionWarning,
+                stacklevel=precision.depth_of_caller(),
+            )
+    return matrix, deviations
+
+
+def _covariance(
+    objective: Objective, layout: Layout, blur: float, x: PyTree, bounds: box.Box
+) -> Array:
+    """A gradient counts as zero if a relative error of `blur` in x explains it."""
     x = layout.flatten(x)
     gradient, hessian = objective.gradient(x), objective.hessian(x)
+    gradient = where(jnp.abs(gradient) < blur * matvec(jnp.abs(hessian), jnp.abs(x)), 0, gradient)
     held = (bounds.active(x) != 0) | ~(jnp.abs(gradient) * unit_scale(hessian) <= _PRESSING)
     held = held if bounds.fixed is None else held | bounds.fixed
-    matrix, _ = invert(hessian, held, where(held, 0, gradient), jnp.abs(x))
+    matrix = _invert(hessian, held, where(held, 0, gradient), jnp.abs(x))
     return with_fixed(matrix, bounds.fixed)
 
 
@@ -96,8 +131,8 @@ def with_fixed(covariance: Array, fixed: Array | None) -> Array:
     return covariance if fixed is None else where(fixed[:, None] | fixed, 0, covariance)
 
 
-def invert(information: Array, held: Array, gradient: Any = 0, magnitude: Any = 1) -> tuple:
-    """The covariance, flagged as `covariance` describes, and the rank of the information."""
+def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) -> Array:
+    """The covariance, flagged as `covariance` describes."""
     identity = jnp.eye(held.size, dtype=information.dtype)
     information = where(held[:, None] | held, identity, information)
     scale = jax.lax.stop_gradient(unit_scale(information))
@@ -107,15 +142,22 @@ def invert(information: Array, held: Array, gradient: Any = 0, magnitude: Any = 
     inverse, pivots = solve_definite(information * outer(scale, scale) + ridge * identity, identity)
     bias = ridge * gram(inverse)
     undetermined = bias.diagonal() > _RIDGE_SHARE * inverse.diagonal()
+    # So does any real part in a direction whose curvature is lost, which could be next to none.
+    squared = bias / ridge
+    undetermined |= ridge * jnp.sum(squared * inverse, axis=1) > squared.diagonal() / 2
     matrix = ((inverse + inverse.T) / 2 + bias) * outer(scale, scale)
     flagged = undetermined | held
     matrix = where(flagged[:, None] | flagged | ~jnp.all(pivots > 0), jnp.nan, matrix)
-    matrix = where((identity > 0) & undetermined & jnp.all(pivots > 0), jnp.inf, matrix)
-    return matrix, jnp.sum(~held) - jnp.round(ridge * jnp.trace(inverse))
+    return where((identity > 0) & undetermined & jnp.all(pivots > 0), jnp.inf, matrix)
 
 
 def errors(layout: Layout, covariance: Array) -> PyTree:
     return layout.unflatten(jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1)))
+
+
+def correlation(covariance: Array) -> Array:
+    sizes = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / sizes[..., None] / sizes[..., None, :]
 
 
 def quantile(level: float, dof: Array | None) -> Any:

@@ -47,9 +47,8 @@ def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
     """Begin an examination if the run has nothing left to gain, and aim at its next probe."""
     assert work.exam is not None
     site, gradient = _site(solver, point, work), solver.space.project(point)
-    rounding = site.eps * _SPENT * jnp.abs(point.value)
-    rounding += _RESOLVED * site.x_eps * dot(jnp.abs(gradient), site.magnitude)
-    spent = ~(jnp.abs(work.ray.slope) > rounding + jnp.finfo(rounding.dtype).tiny)
+    least = negligible_slope(point.value, gradient, site.magnitude, site.eps, site.x_eps)
+    spent = ~(jnp.abs(work.ray.slope) > least)
     spent = spent & ~work.progress.just_restarted | (work.ray.slope == 0)
     begins = once(~work.exam.under_way & (stalled | spent))
 
@@ -66,6 +65,14 @@ def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
     exam, ray = lax.cond(probing, probe, lambda: unchanged)
     search = work.search._replace(step=where(probing, exam.probe.step, work.search.step))
     return work._replace(ray=ray, search=search, exam=exam._replace(survey=work.exam.survey))
+
+
+def negligible_slope(
+    value: Array, gradient: Array, magnitude: Array, eps: float, x_eps: float
+) -> Array:
+    """A step along which the value falls by no more than this is not worth taking."""
+    rounding = eps * _SPENT * jnp.abs(value) + _RESOLVED * x_eps * dot(jnp.abs(gradient), magnitude)
+    return rounding + jnp.finfo(rounding.dtype).tiny
 
 
 def _site(solver: Solver, point: Point, work: Work) -> Site:

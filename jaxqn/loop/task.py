@@ -30,6 +30,10 @@ class Task(NamedTuple):
             solver = dataclasses.replace(solver, curvature=seeded)
         return cls(objective, solver, x, curvature)
 
+    @property
+    def brief(self) -> bool:
+        return False
+
     def start(self) -> Run:
         return state.start(self.solver, self.x, self.objective.aux_shapes, self.curvature)
 
@@ -38,6 +42,10 @@ class Task(NamedTuple):
 
     def solve(self) -> Run:
         return state.finish(advance(self.objective, self.solver, self.start()))
+
+    @staticmethod
+    def finish(run: Run) -> Run:
+        return state.finish(run)
 
 
 def take_pass(objective: Objective, solver: Solver, run: Run) -> Run:

@@ -20,7 +20,9 @@ def as_args(args: Any) -> tuple:
 
 def as_array(value: Any, name: str, gaps: bool = False) -> Any:
     """An array of numbers, with all its digits. With `gaps`, masked entries become NaN."""
-    if isinstance(value, jax.Array) or (type(value) is np.ndarray and is_data(value)):
+    if isinstance(value, jax.Array | jax.ShapeDtypeStruct):  # a shape stands for a batch's row
+        return value
+    if type(value) is np.ndarray and is_data(value):
         return value
     if is_traced(value):
         return jnp.asarray(value)

@@ -54,10 +54,6 @@ class Objective(Traced):
     def aux_shapes(self) -> PyTree:
         return self.program.outputs[2]
 
-    def precision(self, layout: Layout) -> float:
-        """The rounding unit of the problem: the coarser of its variables' and its value's."""
-        return max(layout.eps, float(jnp.finfo(self.program.outputs[0].dtype).eps))
-
     def evaluate(self, x: Array) -> Point:
         value, gradient, aux = self(x)
         return Point(x, value.astype(x.dtype), gradient, aux)

@@ -1,5 +1,6 @@
 """Traced programs, and the cache that lets equal ones share their compiled code."""
 
+import dataclasses
 import functools
 import sys
 import threading
@@ -9,9 +10,11 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 
 from jaxqn.arrays.trees import PyTree, node, static
 from jaxqn.problem.jaxprs import Closed
+from jaxqn.problem.layout import Layout
 
 MAX_PROGRAMS = 96
 
@@ -45,16 +48,24 @@ class Traced:
 
         With `donate`, the first of the remaining arguments gives up its memory to the outputs.
         """
-        program, kind = self.program, type(self)
+        program = self.program
         compiled = {} if (known := program.compiled) is None else known
         if (function, options) not in compiled:
 
-            def call(data: list[Any], *operands: Any) -> Any:
-                return function(kind(program, data), *options, *operands)
+            def call(bare: Self, *operands: Any) -> Any:
+                return function(dataclasses.replace(bare, program=program), *options, *operands)
 
             call.__name__ = function.__name__
             compiled.setdefault((function, options), jax.jit(call, donate_argnums=(1,) * donate))
-        return functools.partial(compiled[function, options], self.data)
+        return functools.partial(compiled[function, options], self.bare())
+
+    def precision(self, layout: Layout) -> float:
+        """The rounding unit of the problem: the coarser of its variables' and its value's."""
+        return max(layout.eps, float(jnp.finfo(self.program.outputs[0].dtype).eps))
+
+    def bare(self) -> Self:
+        """Without its program, which JAX's own caches would keep alive."""
+        return dataclasses.replace(self, program=None)  # type: ignore[arg-type]
 
     def owned_by(self, owner: Any) -> Self:
         """The same, but what is compiled for it lasts only as long as `owner`.
@@ -64,7 +75,8 @@ class Traced:
         if (program := self.program).compiled is None:
             return self
         twin = lambda: Program(program.closed, program.outputs)
-        return type(self)(shared((program, id(_lasting(owner))), twin, owner), self.data)
+        owned = shared((program, id(_lasting(owner))), twin, owner)
+        return dataclasses.replace(self, program=owned)
 
     def has_compiled(self, function: Callable[..., Any], *options: Hashable) -> bool:
         return (function, options) in (self.program.compiled or ())

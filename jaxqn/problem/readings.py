@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
 def with_args(use: Callable[[Reading], T], args: Any, name: str) -> T:
     args = intake.as_args(args)
-    return first_that_works(use, _readings(args), name, lambda: _hint(args))
+    return first_that_works(use, of_args(args), name, lambda: _hint(args))
 
 
 def first_that_works(
@@ -49,7 +49,7 @@ def first_that_works(
         errors.clear()  # their tracebacks lead back here, and would keep the data alive
 
 
-def _readings(args: tuple) -> Iterator[Reading]:
+def of_args(args: tuple) -> Iterator[Reading]:
     """The ways to read a function's data, to be tried in turn. The first also checks the data.
 
     They are: as JAX arrays; with lists as arrays too and tables by column; in NumPy; as it came.

@@ -47,6 +47,7 @@ class Method:
 
     dense: ClassVar[bool] = True  # holds an n-by-n matrix
     guarded: ClassVar[bool] = True  # must be kept positive definite
+    fewest_iterations: ClassVar[int] = 5_000  # that the default `maxiter` allows
 
     def __post_init__(self) -> None:
         check_search(self.search)

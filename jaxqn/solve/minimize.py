@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from jaxqn.arrays.trees import PyTree, is_staging, is_traced
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.state import Solver
+from jaxqn.loop.task import Task
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Jacobian, Objective
 from jaxqn.solve import options, watched
 from jaxqn.solve.methods import Method
 from jaxqn.solve.results import Result, State, assemble
 from jaxqn.transforms import implicit, sharding
-from jaxqn.transforms.pool import Task
 
 
 def minimize(
@@ -104,19 +104,27 @@ def solve(
 ) -> Result:
     """`minimize`, for the objective that `pose` makes of the user's `fun`."""
     if sharding.is_explicit((x0, args, settings)):
-        call = lambda x0, args, settings: solve(fun, pose, x0, args, progress, **settings)
-        return sharding.automatically(call, x0, args, settings, flat_size=Layout.of(x0).size)
-    objective, solver, x0, curvature = options.prepare(pose, x0, args, **settings)
-    if solver.callback is not None or progress:
-        if not (is_traced((objective, solver, x0, curvature)) or is_staging()):
-            return watched.solve(objective, solver, x0, curvature, progress)
-        if progress:
-            raise ValueError(
-                "`progress` needs Python between iterations, so it cannot go under `jit`, `vmap` "
-                "or `grad`. Use `callback` there, or `minimize_batch` for a batch."
-            )
+        anew = lambda x0, args, settings: solve(fun, pose, x0, args, progress, **settings)
+        return sharding.automatically(anew, x0, args, settings, flat_size=Layout.of(x0).size)
+    objective, solver, x0, curvature = call = options.prepare(pose, x0, args, **settings)
+    if is_watched(call, progress):
+        return watched.solve(objective, solver, x0, curvature, progress)
+    if solver.callback is not None:
         objective = objective.owned_by(fun)
     return objective.jit(run_to_the_end)(solver, x0, curvature)
+
+
+def is_watched(call: options.Call, progress: bool) -> bool:
+    """Whether the solve is to return to Python between iterations."""
+    if call.solver.callback is None and not progress:
+        return False
+    staged = is_traced(call) or is_staging()
+    if staged and progress:
+        raise ValueError(
+            "`progress` needs Python between iterations, so it cannot go under `jit`, `vmap` "
+            "or `grad`. Use `callback` there, or `minimize_batch` for a batch."
+        )
+    return not staged
 
 
 def run_to_the_end(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> Result:

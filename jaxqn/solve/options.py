@@ -22,7 +22,6 @@ from jaxqn.loop.progress import Rule
 from jaxqn.loop.state import Solver
 from jaxqn.problem import intake, per_variable
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.objective import Objective
 from jaxqn.search.base import Search
 from jaxqn.solve import methods, warm_starts
 from jaxqn.solve.results import Result, State
@@ -33,16 +32,16 @@ from jaxqn.spaces.base import Space
 MAX_BYTES = 2**31
 _NO_LIMIT = np.iinfo(np.int32).max
 # The default `maxiter`: SciPy's for BFGS, with room for a hard small fit and its L-BFGS-B's cap.
-_ITERATIONS_A_VARIABLE, _FEWEST, _MOST = 200, 5_000, 15_000
+_ITERATIONS_A_VARIABLE, _MOST = 200, 15_000
 
 
-Pose = Callable[[Layout, Any], Objective]  # traces the objective, given its data
+Pose = Callable[[Layout, Any], Any]  # traces the objective or a fit's model, given its data
 
 
 class Call(NamedTuple):
     """A call that has been checked."""
 
-    objective: Objective
+    objective: Any
     solver: Solver
     x0: PyTree
     curvature: Any  # of a warm start
@@ -97,7 +96,7 @@ def build(
         curvature, search, safeguard = before.curvature, before.search, before.safeguard
     _check_fit(curvature, space, warm=earlier is not None)
     if maxiter is None:
-        maxiter = min(max(_ITERATIONS_A_VARIABLE * layout.size, _FEWEST), _MOST)
+        maxiter = min(max(_ITERATIONS_A_VARIABLE * layout.size, chosen.fewest_iterations), _MOST)
     rule = Rule(
         gtol=None if gtol is None else _tolerance(gtol, layout),
         maxiter=_limit("maxiter", maxiter, least=0),

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqn.arrays.trees import is_traced
 from jaxqn.status import Status
 
-_MAX_ROWS = 12
+MAX_ROWS = 12
 _MAX_ENTRIES = 6
 
 Rows = list[tuple[str, str]]
@@ -47,23 +47,21 @@ def tally(status: Any) -> dict[Status, int]:
     return {Status(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
 
 
-def text(result: Any, fit: Any = None) -> str:
+def text(title: str, rows: Rows) -> str:
     """A few lines, however large the result."""
-    title, rows = _describe(result, fit)
     width = max((len(label) for label, _ in rows), default=0)
     return "\n".join([title, *(f"  {label:<{width}}  {entry}" for label, entry in rows)])
 
 
-def table(result: Any, fit: Any = None) -> str:
+def table(result: Any, title: str, rows: Rows) -> str:
     """The same as HTML. It takes its colours from the page, so that it suits any theme."""
-    title, rows = _describe(result, fit)
     left = "text-align:left;padding:0.15em 0.7em;vertical-align:top"
     body = "".join(
         f'<tr><th style="{left};white-space:nowrap">{html.escape(label)}</th>'
         f'<td style="{left}">{html.escape(entry)}</td></tr>'
         for label, entry in rows
     )
-    edge = "#2e9e5b" if _holds_values(result) and np.all(result.success) else "#d9822b"
+    edge = "#2e9e5b" if holds_values(result) and np.all(result.success) else "#d9822b"
     return (
         f'<table style="border-collapse:collapse;border-left:4px solid {edge};max-width:50em">'
         f'<thead><tr><th colspan="2" style="{left}">{html.escape(title)}</th></tr></thead>'
@@ -71,68 +69,61 @@ def table(result: Any, fit: Any = None) -> str:
     )
 
 
-def _describe(result: Any, fit: Any) -> tuple[str, Rows]:
-    kind = "Result" if fit is None else "Fit"
-    if not _holds_values(result):
-        return kind, [(name, f"{getattr(result, name)}") for name in ("x", "fun", "status")]
-    title, rows = _batch(result) if np.ndim(result.status) else _single(result, fit)
-    return f"{kind}: {title}", rows
+def describe(result: Any) -> tuple[str, Rows]:
+    """A title and rows."""
+    if not holds_values(result):
+        return "Result", placeholders(result)
+    if np.ndim(result.status):
+        title, rows = batch(result)
+        return f"Result: {title}", rows
+    title, rows = single(result, message(result), [("value", f"{float(result.fun):.8g}")])
+    names, leaves = result.state.solver.layout.names(), jax.tree.leaves(result.x)
+    shown = list(zip(names[:MAX_ROWS], map(_brief, leaves), strict=False))
+    return f"Result: {title}", rows + abridged(shown, len(names))
 
 
-def _holds_values(result: Any) -> bool:
+def placeholders(result: Any) -> Rows:
+    return [(name, f"{getattr(result, name)}") for name in ("x", "fun", "status")]
+
+
+def abridged(shown: Rows, total: int) -> Rows:
+    return shown + [("...", f"and {total - len(shown)} more")] * (total > len(shown))
+
+
+def holds_values(result: Any) -> bool:
     """False while tracing, across processes, and for what `jax.tree.map` puts in a result."""
     if is_traced(result) or not isinstance(result.status, jax.Array | np.ndarray | np.generic):
         return False
     return result.status.dtype.kind == "i" and getattr(result.status, "is_fully_addressable", True)
 
 
-def _single(result: Any, fit: Any) -> tuple[str, Rows]:
+def single(result: Any, reason: str, values: Rows) -> tuple[str, Rows]:
     status, layout = Status(int(result.status)), result.state.solver.layout
     rows = [
-        ("reason", message(result)),
-        ("value" if fit is None else "sum of squares", f"{float(result.fun):.8g}"),
+        ("reason", reason),
+        *values,
         ("gradient norm", f"{float(result.gradient_norm):.2g}"),
         ("work", f"{_counted(result.nit, 'iteration')}, {_counted(result.nfev, 'evaluation')}"),
     ]
     if bound := sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(result.active)):
         rows.append(("on a bound", f"{bound} of {layout.size} variables"))
-    if fit is None:
-        names, leaves = layout.names(), jax.tree.leaves(result.x)
-        shown, total = list(zip(names[:_MAX_ROWS], map(_brief, leaves), strict=False)), len(names)
-    else:
-        shown, total = _estimates(fit, layout), layout.size
-    rows += shown + [("...", f"and {total - len(shown)} more")] * (total > len(shown))
     return f"{'success' if result.success else 'failure'} ({status.name})", rows
 
 
-def _estimates(fit: Any, layout: Any) -> Rows:
-    values, errors = (
-        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
-        for tree in (fit.x, fit.standard_errors)
+def located(marked: np.ndarray) -> str:
+    """How many problems of a batch are marked, and the first few."""
+    places = np.argwhere(marked)
+    listed = ", ".join(
+        str(at[0] if len(at) == 1 else tuple(at)) for at in places[:_MAX_ENTRIES].tolist()
     )
-    fixed = fit.result.state.solver.space.fixed
-
-    def error(k: int) -> str:
-        if fixed is not None and fixed[k]:
-            return " (fixed)"
-        if np.isfinite(errors[k]):
-            return f" ± {errors[k]:.2g}"
-        if np.isinf(errors[k]):
-            return " (not determined by the data)"
-        return " (on a bound)" if fit.success and fit.result.active is not None else ""
-
-    shown = range(min(layout.size, _MAX_ROWS))
-    return [(layout.entry(k), f"{values[k]:.6g}{error(k)}") for k in shown]
+    return f"{len(places):,}, at {listed}{' and more' if len(places) > _MAX_ENTRIES else ''}"
 
 
-def _batch(result: Any) -> tuple[str, Rows]:
+def batch(result: Any) -> tuple[str, Rows]:
     status, rows = np.asarray(result.status), []
     for kind, count in tally(status).items():
-        entry = f"{count:,}"
-        if kind != Status.CONVERGED:
-            places = np.argwhere(status == kind)[:_MAX_ENTRIES].tolist()
-            listed = ", ".join(str(at[0] if len(at) == 1 else tuple(at)) for at in places)
-            entry += f", at {listed}{' and more' if count > _MAX_ENTRIES else ''}. {kind.message}"
+        failed = kind != Status.CONVERGED
+        entry = f"{located(status == kind)}. {kind.message}" if failed else f"{count:,}"
         rows.append((kind.name, entry))
     if (flat := _flat(result))[0]:
         rows.append(("flat", f"in {flat[0]:,}: {flat[1]}"))

@@ -14,7 +14,7 @@ from jaxqn.loop.history import History
 from jaxqn.loop.state import Run, Solver, iterate
 from jaxqn.problem.objective import Jacobian
 from jaxqn.problem.precision import keeping_digits
-from jaxqn.solve import report
+from jaxqn.solve import frames, report
 from jaxqn.status import Status
 
 
@@ -167,11 +167,19 @@ class Result(Copyable):
         """Why the run stopped, what to try, and what is `flat`. A batch has a line a status."""
         return report.message(self)
 
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each problem, and a column for each variable.
+
+        >>> print(list(jaxqn.minimize(lambda p: (p["a"] - 2) ** 2, {"a": 0}).to_frame()))
+        ['a', 'fun', 'success', 'status', 'flat', 'nit', 'nfev']
+        """
+        return frames.of(self, {}, {"fun": self.fun})
+
     def __repr__(self) -> str:
-        return report.text(self)
+        return report.text(*report.describe(self))
 
     def _repr_html_(self) -> str:
-        return report.table(self)
+        return report.table(self, *report.describe(self))
 
 
 def assemble(solver: Solver, run: Run) -> Result:

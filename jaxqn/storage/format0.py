@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 
-from jaxqn.fitting.least_squares import Fit
+from jaxqn.fitting.fit import Fit
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.history import History
 from jaxqn.solve import methods as public_methods

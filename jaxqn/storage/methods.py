@@ -128,9 +128,7 @@ def read_learnt(storage: str, record: Record) -> Any:
         case "direct":
             return Hessian(record["matrix"], record["scale"], record["scalings_left"])
         case "gauss-newton":
-            matrix = record["matrix"]
-            unknown: Any = np.full(matrix.shape[:-1], np.nan, matrix.dtype)
-            return Equations(matrix, unknown)
+            return Equations(record["matrix"])
         case "two-loop":
             pairs = record["steps"], record["changes"], record["count"]
             standing = record.get("standing", np.full_like(record["count"], units.UNTRIED))

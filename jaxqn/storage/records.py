@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.fitting.least_squares import Fit
+from jaxqn.fitting.error_bars import Details
+from jaxqn.fitting.fit import Fit
 from jaxqn.solve.results import InverseHessian, Result, State
 from jaxqn.storage import runs
 from jaxqn.storage.values import Record, to_device, to_host
@@ -37,6 +38,7 @@ def nothing_flat(x: Any) -> Any:
 def _write(stored: Any) -> Record:
     if isinstance(stored, Fit):
         fields = {name: getattr(stored, name) for name in FIT_FIELDS}
+        fields |= {"loss": stored.loss, "details": stored.details and stored.details._asdict()}
         return {"kind": "Fit", "result": _write(stored.result), **fields}
     if isinstance(stored, Result):
         fields = {name: getattr(stored, name) for name in RESULT_FIELDS}
@@ -50,7 +52,10 @@ def _write(stored: Any) -> Record:
 
 def _read(record: Record) -> Any:
     if record["kind"] == "Fit":
-        return Fit(_read(record["result"]), **{name: record[name] for name in FIT_FIELDS})
+        fields = {name: record[name] for name in FIT_FIELDS}
+        details = Details(**record["details"]) if record.get("details") else None
+        loss = record.get("loss", "linear")
+        return Fit(_read(record["result"]), **fields, details=details, loss=loss)
     state = runs.read(record["run"])
     if record["kind"] == "Result":
         fields = {name: record[name] for name in RESULT_FIELDS}

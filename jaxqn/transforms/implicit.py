@@ -24,16 +24,18 @@ from jaxqn.status import Status
 from jaxqn.transforms import hessians
 from jaxqn.transforms.vmap_rule import solve_one
 
+Route = Callable[[Task], Run]
 
-@jax.custom_jvp
-def solve(task: Task) -> Run:
-    return solve_one(task)
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def solve(task: Task, route: Route = solve_one) -> Run:
+    return route(task)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Run, Run]:
+def _solve_jvp(route: Route, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Run, Run]:
     (task,), (change,) = primals, tangents
-    run = solve(task)
+    run = solve(task, route)
     inputs = lambda task: (task.objective, task.solver.space, task.x)
     varied = [_is_varied(leaf) for leaf in jax.tree.leaves(inputs(change))]
     if not any(varied):

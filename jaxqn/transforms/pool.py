@@ -2,17 +2,35 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import trees
-from jaxqn.arrays.ops import select, where
-from jaxqn.loop.state import Run, finish
-from jaxqn.loop.task import Task
+from jaxqn.arrays.ops import put, select, take, where
+from jaxqn.loop.state import Run, Solver
 from jaxqn.transforms import widths
+
+
+class Job(Protocol):
+    """A pytree that is solved in passes, such as a `Task`. Its state says if it is `running`."""
+
+    @property
+    def solver(self) -> Solver: ...
+
+    @property
+    def brief(self) -> bool:
+        """Whether it usually ends within a handful of passes."""
+
+    def start(self) -> Any: ...
+
+    def take_pass(self, state: Any, /) -> Any: ...
+
+    def finish(self, state: Any, /) -> Run: ...
+
+    def solve(self) -> Run: ...
 
 
 class Queue(NamedTuple):
@@ -20,13 +38,16 @@ class Queue(NamedTuple):
 
     size: int
     fetch: Callable[[Array], list[Array]]  # a problem's own data, by its index
-    build: Callable[[list[Array]], Task]  # the problem, from its own data and the shared
+    build: Callable[[list[Array]], Job]  # the problem, from its own data and the shared
+    finish: Callable[[Any], Run]
+    wanted: Array | None  # which problems to solve, if not all
+    brief: bool
 
 
 class _Pool(NamedTuple):
     held: Array  # the problem in each lane; past the end of the queue, the lane is idle
     fresh: Array  # the lane's problem is yet to be started
-    runs: Run
+    runs: Any
     waiting: Array  # the next problem to load
     finished: Run
 
@@ -35,9 +56,9 @@ def solve_all(queue: Queue, own: list[Any], shared_bytes: int, lanes: int | None
     """Solve a queue whose problems each have data shaped like `own`."""
     lane = jax.eval_shape(lambda own: queue.build(own).start(), own)
     if queue.size == 0:
-        return _stack(jax.eval_shape(finish, lane), 0)
-    lane_bytes = trees.nbytes((own, lane._replace(history=None)))
-    narrow = min(queue.size, lanes or widths.for_cpu(lane_bytes, shared_bytes))
+        return _stack(jax.eval_shape(queue.finish, lane), 0)
+    lane_bytes = trees.nbytes((own, lane)) - trees.nbytes(getattr(lane, "history", None))
+    narrow = min(queue.size, lanes or widths.for_cpu(lane_bytes, shared_bytes, queue.brief))
     wide = min(queue.size, lanes or widths.for_accelerator(trees.nbytes((own, lane))))
     drain = functools.partial(_drain, queue, lane)
     if narrow == wide:
@@ -45,27 +66,35 @@ def solve_all(queue: Queue, own: list[Any], shared_bytes: int, lanes: int | None
     return lax.platform_dependent(cpu=lambda: drain(narrow), default=lambda: drain(wide))
 
 
-def _drain(queue: Queue, lane: Run, width: int) -> Run:
-    size = queue.size
+def _drain(queue: Queue, lane: Any, width: int) -> Run:
+    size: Any = queue.size
+    place, outcome = lambda position: position, jax.eval_shape(queue.finish, lane)
+    if queue.wanted is not None:
+        order = jnp.argsort(~queue.wanted, stable=True).astype(jnp.int32)
+        size, place = queue.wanted.sum(dtype=jnp.int32), lambda position: take(order, position)
     if width == 1:
-        indices = jnp.arange(size, dtype=jnp.int32)
-        return lax.map(lambda index: queue.build(queue.fetch(index)).solve(), indices)
+        solve = lambda index: queue.build(queue.fetch(index)).solve()
+        if queue.wanted is None:
+            return lax.map(solve, jnp.arange(size, dtype=jnp.int32))
+        fill = lambda position, runs: put(runs, place(position), solve(place(position)))
+        return lax.fori_loop(jnp.int32(0), size, fill, _stack(outcome, queue.size))
 
-    def load(held: Array, fresh: Array, run: Run) -> tuple[list[Array], Run]:
-        own = queue.fetch(jnp.minimum(held, size - 1))
+    def load(held: Array, fresh: Array, run: Any) -> tuple[list[Array], Any]:
+        own = queue.fetch(place(jnp.minimum(held, size - 1)))
         return own, select(fresh, queue.build(own).start(), run)
 
     def turn(pool: _Pool) -> _Pool:
         own, runs = jax.vmap(load)(pool.held, pool.fresh, pool.runs)
         take_pass = jax.vmap(lambda own, run: queue.build(own).take_pass(run))
-        runs = lax.fori_loop(0, widths.PASSES_A_TURN, lambda _, runs: take_pass(own, runs), runs)
+        passes = widths.passes_a_turn(queue.brief)
+        runs = lax.fori_loop(0, passes, lambda _, runs: take_pass(own, runs), runs)
 
         done = ~runs.running & (pool.held < size)
-        rows = where(done, pool.held, size)
+        rows = where(done, jax.vmap(place)(pool.held), queue.size)
         finished = jax.tree.map(
             lambda out, leaf: out.at[rows].set(leaf, mode="drop"),
             pool.finished,
-            jax.vmap(finish)(runs),
+            jax.vmap(queue.finish)(runs),
         )
         retired = jnp.cumsum(done, dtype=jnp.int32)
         held = where(done, pool.waiting + retired - 1, pool.held)
@@ -76,7 +105,7 @@ def _drain(queue: Queue, lane: Run, width: int) -> Run:
         fresh=jnp.ones(width, bool),
         runs=_stack(lane, width),
         waiting=jnp.int32(width),
-        finished=_stack(jax.eval_shape(finish, lane), size),
+        finished=_stack(outcome, queue.size),
     )
     return lax.while_loop(lambda pool: pool.waiting < size + width, turn, pool).finished
 

@@ -11,13 +11,12 @@ from jax import Array
 from jaxqn.arrays import trees
 from jaxqn.arrays.ops import take
 from jaxqn.loop.state import Run
-from jaxqn.loop.task import Task
 from jaxqn.transforms import pool, sharding
 
 
-def solve_one(task: Task) -> Run:
-    """Run one problem to its end."""
-    leaves, structure = jax.tree.flatten(task)
+def solve_one(job: pool.Job, wanted: Array | None = None) -> Run:
+    """Run one problem to its end. In a batch, the runs that are not `wanted` are void."""
+    leaves, structure = jax.tree.flatten((job, wanted))
     return _solver(structure, (), [()] * len(leaves))(*leaves)
 
 
@@ -28,20 +27,24 @@ def _solver(
 
     @jax.custom_batching.custom_vmap
     def solve(*leaves: Array) -> Run:
-        task = structure.unflatten(leaves)
+        job, wanted = structure.unflatten(leaves)
         if not shape:
-            return task.solve()
-        grids, build = trees.separate(task, map(any, mapped))
-        columns = list(zip(grids, filter(any, mapped), strict=True))
+            return job.solve()
+        of_job = mapped if wanted is None else mapped[:-1]
+        grids, build = trees.separate(job, map(any, of_job))
+        columns = list(zip(grids, filter(any, of_job), strict=True))
+        if wanted is not None:
+            lacking = [axis for axis, has in enumerate(mapped[-1]) if not has]
+            wanted = jnp.broadcast_to(jnp.expand_dims(wanted, lacking), shape).ravel()
 
         def fetch(index: Array) -> list[Array]:
             place = jnp.unravel_index(index, shape) if len(shape) > 1 else (index,)
             return [_pick(leaf, axes, place) for leaf, axes in columns]
 
         own = [jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype) for leaf, axes in columns]
-        shared_bytes = trees.nbytes(leaves) - trees.nbytes(grids)
-        queue = pool.Queue(math.prod(shape), fetch, build)
-        runs = pool.solve_all(queue, own, shared_bytes, task.solver.lanes)
+        shared_bytes = trees.nbytes(job) - trees.nbytes(grids)
+        queue = pool.Queue(math.prod(shape), fetch, build, job.finish, wanted, job.brief)
+        runs = pool.solve_all(queue, own, shared_bytes, job.solver.lanes)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)
 
     @solve.def_vmap

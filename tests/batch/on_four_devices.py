@@ -47,6 +47,13 @@ def batch(kind):
     assert not re.findall(COLLECTIVES, on_mesh.lower(even).compile().as_text())
 
 
+def fits(kind):
+    mesh, t = jax.make_mesh((4,), ("a",), (kind,)), np.arange(6.0)
+    cube = np.random.default_rng(0).normal(size=(7, 5, 6))
+    fits = jaxqn.curve_fit_batch(jnp.polyval, [1, 1], t, cube, batch_dims=2, mesh=mesh)
+    assert_allclose(np.asarray(fits.x).reshape(35, 2), np.polyfit(t, cube.reshape(35, 6).T, 1).T)
+
+
 def large(kind):
     n, mesh = 2**18, jax.make_mesh((4,), ("n",), (kind,))
     rng, split = np.random.default_rng(0), NamedSharding(mesh, PartitionSpec("n"))
@@ -76,5 +83,5 @@ def inside_shard_map(kind):
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    for check in (batch, large, inside_shard_map):
+    for check in (batch, fits, large, inside_shard_map):
         check(getattr(AxisType, sys.argv[1]))

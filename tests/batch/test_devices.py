@@ -23,6 +23,7 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
 
 
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+@pytest.mark.slow
 def test_on_four_devices(axes):
     script = Path(__file__).with_name("on_four_devices.py")
     subprocess.run([sys.executable, script, axes], check=True, env=ENVIRONMENT, timeout=300)
@@ -44,6 +45,7 @@ if sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path, float32):
     isolated = ["unshare", "-n", "-u", sys.executable, "-c", _ISOLATED]
     if not shutil.which("unshare") or subprocess.run(isolated, capture_output=True).returncode:
@@ -90,6 +92,12 @@ def test_every_method_exports(method):
 )
 def test_every_space_exports(space):
     _check_portable(lambda x: jaxqn.minimize(_smooth, x, **space).x, (6, 6))
+
+
+def test_a_fit_exports():
+    t, start = np.arange(9, dtype="float32"), np.ones(2, "float32")
+    decay = lambda p, t: p[0] * jnp.exp(-p[1] * t)
+    _check_portable(lambda y: jaxqn.curve_fit(decay, start, t, y, loss="poisson").covariance, (9,))
 
 
 def test_the_pool_is_wide_on_accelerators_and_a_pass_to_gtol_has_no_branch():

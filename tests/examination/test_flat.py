@@ -34,6 +34,19 @@ def test_variables_that_only_count_together_or_are_held_are_not_flat():
     assert result.success and np.flatnonzero(result.flat).tolist() == [4]
 
 
+@both_precisions
+def test_an_intercept_beside_a_dummy_for_every_group(dtype):
+    """Rounding alone gives that valley a slope, and it must not be followed."""
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(30), np.arange(30)[:, None] % 3 == np.arange(3)])
+    y = design @ [1, 2, -1, 0.5] + rng.normal(0, 0.3, (200, 30))
+    fun = lambda p, y: jnp.sum((design.astype(dtype) @ p - y) ** 2)
+    solve = lambda y: jaxqn.minimize(fun, np.zeros(4, dtype), (y,))
+    results = jax.vmap(solve)(y.astype(dtype))
+    assert results.success.all() and np.abs(results.x).max() < 100
+    assert_allclose(results.x @ design[:3].T, y.reshape(200, 10, 3).mean(1), atol=2e-3)
+
+
 def test_the_length_scale_of_an_irrelevant_input():
     rng = np.random.default_rng(3)
     grid = np.array([[a, b] for a in np.linspace(0, 5, 8) for b in (0.0, 1, 2)])
@@ -43,6 +56,7 @@ def test_the_length_scale_of_an_irrelevant_input():
 
 
 @both_precisions
+@pytest.mark.slow
 def test_a_peak_that_has_left_the_data_is_no_plain_success(dtype):
     rng, t = np.random.default_rng(8), np.linspace(0, 10, 80, dtype=dtype)
     bump = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2))

@@ -62,6 +62,7 @@ def test_a_value_in_bfloat16_is_no_success_far_from_the_minimum(float32):
 
 
 @both_precisions
+@pytest.mark.slow
 def test_exact_fits_succeed_from_afar_and_from_the_answer(dtype):
     rng, t = np.random.default_rng(0), np.linspace(-5, 5, 40, dtype=dtype)
     model = lambda p, t: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]

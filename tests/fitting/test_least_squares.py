@@ -10,6 +10,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxqn
+from bench import error_bars
 
 RNG = np.random.default_rng(0)
 T = np.linspace(0.1, 4, 25)
@@ -137,8 +138,28 @@ def test_bad_input(change, named):
         jaxqn.curve_fit(**{"model": decay, "p0": [1, 1, 0], "xdata": T, "ydata": Y, **change})
 
 
-def test_nist_parameters_and_deviations(shared):
-    from bench import fits
+def test_args_and_fixed_parameters():
+    model = lambda p, t, floor: p["height"] * jnp.exp(-p["rate"] * t) + floor
+    start = {"height": 1, "rate": 0.7}
+    fit = jaxqn.curve_fit(model, start, T, Y, SIGMA, (0.5,), fixed=["rate"], absolute_sigma=True)
+    column = np.exp(-0.7 * T) / SIGMA
+    height = column @ ((Y - 0.5) / SIGMA) / (column @ column)
+    assert fit.x["rate"] == 0.7 and fit.standard_errors["rate"] == 0 and fit.dof == 24
+    assert_allclose(fit.x["height"], height)
+    assert_allclose(fit.standard_errors["height"], (column @ column) ** -0.5)
+    chi_square = np.sum((height * column - (Y - 0.5) / SIGMA) ** 2)
+    assert_allclose([fit.chi_square, fit.reduced_chi_square], [chi_square, chi_square / 24])
+    assert "(fixed)" in repr(fit)
 
+
+def test_correlation():
+    covariance = with_scipy(T, Y)[1]
+    sizes = np.sqrt(covariance.diagonal())
+    fit = jaxqn.curve_fit(decay, [1, 1, 0], T, Y)
+    assert_allclose(fit.correlation, covariance / np.outer(sizes, sizes), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_nist_parameters_and_deviations(shared):
     shared("nist")
-    assert len(fits.nist_misses()) <= 2
+    assert error_bars.nist_misses() == []

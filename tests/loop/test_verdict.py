@@ -161,6 +161,7 @@ def test_slow_progress_in_float32_is_not_taken_for_convergence():
 
 
 @both_methods
+@pytest.mark.slow
 def test_reference_hard_inputs(method, shared):
     for case in shared("hard_inputs").CASES:
         lower, upper = case.bounds or (None, None)
@@ -170,6 +171,7 @@ def test_reference_hard_inputs(method, shared):
             assert np.abs(result.x - np.asarray(case.x_star)).max() <= case.tol, case.id
 
 
+@pytest.mark.slow
 def test_nist_certified_values_in_any_units(shared):
     from bench import nist
 

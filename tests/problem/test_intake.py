@@ -209,7 +209,7 @@ def test_plots(float32):
     line, y = lambda p, x: p * x, np.ma.masked_equal([2.0, 4, -999, 12], -999)
     fit = jaxqn.curve_fit(line, 1.0, VALUES, y, nan_policy="omit")
     drawn = jaxqn.plot.fit(line, fit, pd.Series(VALUES, dtype="Int64"), y).lines[0].get_ydata()
-    assert_allclose(drawn.astype(float), [2, 4, np.nan, 12])
+    assert_allclose(drawn.astype(float), [2, 4, 12])
     with pytest.raises(TypeError, match="`xdata` holds dates"):
         jaxqn.plot.fit(line, fit, DAYS, y)
     fun = lambda x, y: jnp.sum((x - mean(y)) ** 2)

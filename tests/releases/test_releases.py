@@ -83,6 +83,7 @@ def examples(language):
 
 
 @pytest.mark.parametrize("script", examples("python"))
+@pytest.mark.slow
 def test_scripts_in_the_manual(script, float32):
     exec(compile(script, "manual", "exec"), {"__name__": "__main__"})
 

@@ -38,6 +38,7 @@ def _valley(x, shift):
 
 
 @pytest.mark.parametrize("method", METHODS + COMBINATIONS, ids=label)
+@pytest.mark.slow
 def test_in_the_pool_on_pytrees_in_float32(method, float32):
     rng = np.random.default_rng(0)
     starts, shifts = {key: rng.uniform(-2, 2, (20, 2)) for key in "ab"}, rng.uniform(0, 1, 20)

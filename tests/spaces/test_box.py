@@ -20,6 +20,7 @@ def _misfit(x, A, b):
 
 @both_methods
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_bounded_least_squares_agrees_with_an_active_set_solver(method, dtype):
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(30, 20, 12)).astype(dtype), rng.normal(size=(30, 20)).astype(dtype)

@@ -1,0 +1,124 @@
+"""Running a batch: trace one chunk, and hand the chunks to the cores or the devices."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxqn.arrays import trees
+from jaxqn.arrays.trees import PyTree
+from jaxqn.batch import axes, devices, stream
+from jaxqn.checks import check_count
+from jaxqn.problem import late_losses
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.programs import Traced
+from jaxqn.problem.readings import Reading
+from jaxqn.problem.tracing import Source, as_it_is, trace
+from jaxqn.solve import options as solve_options
+
+OnCall = Callable[[Any, Any, PyTree, Any], PyTree]  # takes the fields of one problem's `Call`
+
+
+class Means(NamedTuple):
+    """How the user wants the batch run."""
+
+    mesh: Mesh | None
+    progress: bool
+    chunk_size: int | None
+
+    def checked(self) -> "Means":
+        if self.chunk_size is not None:
+            check_count("chunk_size", self.chunk_size, least=1)
+        return self if self.mesh is None else self._replace(mesh=devices.automatic(self.mesh))
+
+
+class Job(NamedTuple):
+    """One problem, with shapes where the rows belong."""
+
+    split: axes.Split
+    objective: Any
+    setup: Traced  # a program for its solver
+    x0: PyTree
+
+
+def prepare(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: Means) -> Job:
+    """`pose` traces the user's `fun`. The template's start has been through `intake`."""
+    x0, _, options = split.template
+    layout = Layout.of(x0)
+    with contextlib.nullcontext() if means.mesh is None else devices.as_on_one_device(means.mesh):
+        objective = pose(layout)
+        rows = split.with_rows(objective.data)
+        late_losses.check_whole_numbers(objective.program.closed, rows, "fun")
+        own = {name: value for name, value in options.items() if axes.is_mapped(value)}
+        eps, source = objective.precision(layout), Source("options", fun)
+        build = lambda _, own: solve_options.build(layout, eps, **options | own)
+        setup = trace(build, layout, Reading((own,), traced=False), as_it_is, source)
+    if options.get("callback") is not None:
+        objective = objective.owned_by(fun)
+    return Job(split, objective, setup, x0)
+
+
+def run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
+    """`solve` for every row. `footprint` gives arrays as large as one problem's working memory."""
+    (split, objective, setup, x0), (mesh, progress, chunk_size) = job, means
+    if not axes.is_mapped(x0):
+        solve_options.check_start(setup.program.outputs[0], x0)
+    size = len(split.rows[0])
+    staged = trees.is_traced((objective, setup, x0, split.rows)) or trees.is_staging()
+    several_hosts = mesh is not None and mesh.is_multi_process
+    if (staged or several_hosts) and (progress or chunk_size):
+        raise ValueError(
+            "`progress` and `chunk_size` need one Python process in charge. Use them outside "
+            "`jit`, and without a mesh of several processes."
+        )
+    objective, shared = split.with_slots((objective, (setup, x0)))
+    if staged or size == 0:
+        whole = objective.jit(_solve_rows, solve, mesh if size else None, size)
+        return whole(shared, split.load(0, size))
+
+    by_threads = jax.default_backend() == "cpu" and mesh is None
+    workers = stream.cores() if by_threads else 1
+    working = _shapes(objective.jit(_on_row, footprint), shared, split.shapes)
+    row_bytes = trees.nbytes((split.shapes, working))
+    planned = size if split.exact else 1 << (size - 1).bit_length()
+    chunk = chunk_size or stream.chunk_size(planned, row_bytes, workers, by_threads, progress)
+    chunk = size if several_hosts else min(chunk, planned)
+    if mesh is None:
+        objective, shared = jax.device_put((objective, shared))  # once, and not for each chunk
+    if by_threads:  # views, whose slices cost nothing
+        on_host = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+        split = split._replace(rows=list(map(on_host, split.rows)))
+    # Threads that all began with a fresh program would each compile it.
+    warm = objective.has_compiled(_solve_rows, solve, mesh, chunk)
+    compiled = objective.jit(_solve_rows, solve, mesh, chunk)
+
+    def solve_chunk(start: int) -> Any:
+        return compiled(shared, split.load(start, start + chunk, mesh))
+
+    if chunk == size and not progress:
+        return solve_chunk(0)
+    loaded = chunk if mesh is None else chunk + -chunk % mesh.size
+    rows = [jax.ShapeDtypeStruct((loaded, *row.shape), row.dtype) for row in split.shapes]
+    plan = stream.Plan(size, chunk, workers, warm)
+    return stream.run(solve_chunk, _shapes(compiled, shared, rows), plan, progress)
+
+
+def _on_row(objective: Any, function: OnCall, shared: tuple, row: list[Any]) -> PyTree:
+    objective, (setup, x0) = axes.merge((objective, shared), row)
+    solver, curvature = setup(Layout.of(x0).flatten(x0))
+    return function(objective, solver, x0, curvature)
+
+
+def _solve_rows(
+    objective: Any, solve: OnCall, mesh: Mesh | None, size: int, shared: tuple, rows: list[Any]
+) -> PyTree:
+    each = jax.vmap(lambda row: _on_row(objective, solve, shared, row))
+    return each(rows) if mesh is None else devices.spread(each, mesh, size, rows)
+
+
+def _shapes(compiled: Any, *operands: Any) -> PyTree:
+    """`jax.eval_shape` of what `Traced.jit` gives, from its own cache."""
+    return compiled.func.eval_shape(*compiled.args, *operands)

@@ -1,0 +1,132 @@
+"""A fit in words: its estimates with the digits that they deserve, and why an error is missing."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn.fitting import losses
+from jaxqn.fitting.error_bars import Doubt
+from jaxqn.solve import report
+from jaxqn.solve.report import Rows
+from jaxqn.status import Status
+
+_STRONG = 0.9  # a correlation from this size up is shown
+_MOST_PAIRS = 4
+
+_REASONS = {
+    Doubt.IDLE: "not determined by the data",
+    Doubt.TIED: "not determined by the data: others can make up for it",
+    Doubt.NO_FREEDOM: "no error bar: there are no more observations than parameters",
+    Doubt.ON_BOUND: "on a bound",
+    Doubt.ASTRAY: "no error bar: the fit stopped too far from the optimum",
+    Doubt.ALL_OUTLIERS: "no error bar: most residuals count as outliers, so raise `f_scale`",
+}
+_BY_ROUNDING = {Doubt.TIED, Doubt.ASTRAY}
+
+
+def message(fit: Any) -> str:
+    """The result's, and the observation that a fit could not start from."""
+    words, result = fit.result.message, fit.result
+    if not report.holds_values(result) or np.ndim(result.status) or fit.details is None:
+        return words
+    if result.status == Status.NONFINITE_START and np.all(fit.details.culprit >= 0):
+        place = np.asarray(fit.details.culprit).tolist()
+        words += f" The model, its derivative or its loss is first so at observation {place}."
+    return words
+
+
+def describe(fit: Any) -> tuple[str, Rows]:
+    result = fit.result
+    if not report.holds_values(result):
+        return "Fit", report.placeholders(result)
+    if np.ndim(result.status):
+        title, rows = report.batch(result)
+        return f"Fit: {title}", rows + _batch(fit)
+    title, rows = report.single(result, message(fit), _goodness(fit))
+    size = result.state.solver.layout.size
+    return f"Fit: {title}", rows + report.abridged(_estimates(fit), size) + _correlations(fit)
+
+
+def _goodness(fit: Any) -> Rows:
+    total, dof = float(fit.chi_square), int(fit.dof)
+    entry = f"{total:.6g} with {dof:,} degrees of freedom"
+    entry += f", reduced {total / dof:.4g}" if dof > 0 else ""
+    rows = [("deviance" if fit.loss == "poisson" else "χ²", entry)]
+    return rows + [(f"{fit.loss} loss", f"{float(fit.result.fun):.6g}")] * (
+        fit.loss in losses.ROBUST
+    )
+
+
+def _vector(tree: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    sizes = [math.prod(leaf.shape[len(batch) :]) for leaf in leaves]
+    parts = [leaf.reshape(*batch, size) for leaf, size in zip(leaves, sizes, strict=True)]
+    return np.concatenate(parts, axis=-1, dtype=float)
+
+
+def _doubts(fit: Any) -> np.ndarray:
+    if fit.details is not None:
+        return np.asarray(fit.details.doubts)
+    errors = _vector(fit.standard_errors, np.shape(fit.success))
+    on_bound = np.isnan(errors) & np.asarray(fit.success)[..., None]
+    return np.select([np.isinf(errors), on_bound], [Doubt.IDLE, Doubt.ON_BOUND], Doubt.NONE)
+
+
+def _reason(fit: Any, doubt: Doubt) -> str:
+    coarse = doubt in _BY_ROUNDING and fit.result.state.solver.rule.eps > np.finfo(float).eps
+    return _REASONS[doubt] + ". If float32 is the cause, centre x or use float64" * bool(coarse)
+
+
+def _estimates(fit: Any) -> Rows:
+    solver = fit.result.state.solver
+    values, errors, doubts = _vector(fit.x), _vector(fit.standard_errors), _doubts(fit)
+
+    def entry(k: int) -> str:
+        if solver.space.fixed is not None and solver.space.fixed[k]:
+            return f"{values[k]:.6g} (fixed)"
+        if doubts[k] != Doubt.NONE:
+            return f"{values[k]:.6g} ({_reason(fit, Doubt(doubts[k]))})"
+        if not np.isfinite(errors[k]):
+            return f"{values[k]:.6g}"
+        return _with_error(values[k], errors[k], np.finfo(solver.layout.dtype).precision + 2)
+
+    return [(solver.layout.entry(k), entry(k)) for k in range(min(values.size, report.MAX_ROWS))]
+
+
+def _with_error(value: float, error: float, most_digits: int) -> str:
+    """Two digits of the error, and the value down to the same place."""
+    if error == 0:
+        return f"{value:.{most_digits}g} ± 0"
+    power = lambda number: int(f"{number:.1e}".split("e")[1])
+    first = power(max(abs(value), error))
+    shift = 0 if -4 <= first < 6 or (first > 0 and power(error) <= 1) else first
+    decimals = max(0, min(first - power(error) + 1, most_digits - 1) - (first - shift))
+    digits = f"{value / 10.0**shift:.{decimals}f}"
+    if power(error) - shift < -decimals:  # the error is below the last digit that there is
+        return f"{digits}{f'e{shift}' * bool(shift)} ± {error:.2g}"
+    pair = f"{digits} ± {error / 10.0**shift:.{decimals}f}"
+    return f"({pair})e{shift}" if shift else pair
+
+
+def _correlations(fit: Any) -> Rows:
+    matrix, name = np.nan_to_num(np.triu(fit.correlation, 1)), fit.result.state.solver.layout.entry
+    pairs = sorted(
+        np.argwhere(np.abs(matrix) >= _STRONG).tolist(), key=lambda at: -abs(matrix[*at])
+    )
+    shown = [f"{name(i)} and {name(j)}: {matrix[i, j]:+.4f}" for i, j in pairs[:_MOST_PAIRS]]
+    shown += [f"and {len(pairs) - len(shown):,} more"] * (len(pairs) > len(shown))
+    return [("correlated", "; ".join(shown))] if pairs else []
+
+
+def _batch(fit: Any) -> Rows:
+    success, doubts, rows = np.asarray(fit.success), _doubts(fit), []
+    if success.any() and np.isfinite(reduced := np.asarray(fit.reduced_chi_square)[success]).any():
+        label = "reduced deviance" if fit.loss == "poisson" else "reduced χ²"
+        rows.append((label, f"median {np.nanmedian(reduced):.4g}"))
+    for doubt in _REASONS:
+        if (marked := (doubts == doubt).any(-1)).any():
+            reason = _reason(fit, doubt).removeprefix("no error bar: ")
+            rows.append(("no error bar", f"{report.located(marked)}: {reason}"))
+    return rows

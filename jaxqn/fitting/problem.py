@@ -1,0 +1,122 @@
+"""A fit as it was asked for: checked and traced, and ready to enter a compiled program."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.arrays.ops import select
+from jaxqn.arrays.trees import PyTree, node, static
+from jaxqn.checks import check_choice
+from jaxqn.fitting import data as datas
+from jaxqn.fitting import losses, models, observations
+from jaxqn.fitting.data import Data
+from jaxqn.fitting.misfit import Misfit
+from jaxqn.fitting.observations import Observations
+from jaxqn.fitting.uncertainty import real_layout
+from jaxqn.problem import intake
+from jaxqn.problem.programs import Traced
+from jaxqn.spaces.base import Space
+from jaxqn.spaces.box import Box
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """The choices that shape a fit's program."""
+
+    loss: str
+    absolute_sigma: bool
+    omit: bool
+    rescale: bool = True  # no option is in the units of the value
+    sprint: bool = False  # nothing asks for the loop's own course
+
+
+@node
+class Problem(Traced):
+    """Its program is the model's."""
+
+    given: Data  # x only if its gaps are to be found
+    f_scale: Array | None
+    choices: Choices = static()
+    x_arrays: int = static()  # how many of the program's data, at the end, are x's
+
+    @classmethod
+    def of(
+        cls,
+        model: Callable,
+        p0: PyTree,
+        given: Data,
+        args: Any,
+        f_scale: Any,
+        choices: Choices,
+    ) -> "Problem":
+        """`given` is as the user has it, or holds shapes that stand for the rows of a batch."""
+        if not callable(model):
+            raise TypeError(
+                f"`model` must be a function `model(p, xdata)`, but it is {model!r:.60}."
+            )
+        layout = real_layout(p0, "p0")
+        with_args = lambda p, x: model(p, x, *intake.as_args(args))
+        xdata = datas.without_unread_columns(with_args, p0, given.x)
+        data = datas.collect(xdata, given.y, given.sigma, choices.omit)
+        f_scale = _checked_loss(choices.loss, data, f_scale)
+        traced, x_arrays = models.traced(model, layout, xdata, data.x, args, data.y)
+        data = data._replace(x=datas.floats(data.x) if choices.omit else None)
+        return cls(traced.program, traced.data, data, f_scale, choices, x_arrays)
+
+    def misfit(self, space: Space, x: Array) -> Misfit:
+        """The objective, for a fit that starts from x."""
+        present, data = None, self.data
+        if self.choices.omit:
+            present = observations.present(self.given)
+        parts = self.program.outputs[0].size // self.given.y.size
+        observed = Observations.of(self.given, present, parts, self.choices.rescale)
+        if present is not None and self.x_arrays:
+            data = self._with_x_filled(space.enter(x)[0], present, observed)
+        open_ = jnp.asarray(jnp.inf, x.dtype)
+        walls = (space.lower, space.upper) if isinstance(space, Box) else (-open_, open_)
+        return Misfit(self.program, data, observed, self.f_scale, walls, self.choices.loss)
+
+    def _with_x_filled(self, start: Array, present: Array, observed: Observations) -> list[Any]:
+        """Reverse mode would spread a NaN in x to every derivative, so a number is put there.
+
+        But not if the model reads it for other observations too: that would change the fit.
+        """
+        cut = len(self.data) - self.x_arrays
+        data = [*self.data[:cut], *observations.filled(self.data[cut:], present)]
+        before, after = (Traced(self.program, each)(start)[0] for each in (self.data, data))
+        slack = 4 * jnp.finfo(after.dtype).eps * jnp.abs(after)
+        differs = ~(jnp.abs(before - after) <= slack) & ~jnp.isnan(after)
+        return select(jnp.any(observed.kept(differs)), self.data, data)
+
+
+def choices_of(loss: str, absolute_sigma: bool, nan_policy: str) -> Choices:
+    check_choice("loss", loss, losses.NAMES)
+    check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    # Counts have their own variance, and data with outliers have no known one.
+    known = bool(absolute_sigma) if loss == "linear" else loss == "poisson"
+    return Choices(loss, known, nan_policy == "omit", rescale=loss != "poisson")
+
+
+def _checked_loss(loss: str, data: Data, f_scale: Any) -> Any:
+    """`f_scale`, if the loss has a use for it."""
+    if loss == "poisson":
+        if data.sigma is not None:
+            raise ValueError("`loss='poisson'` takes its variance from the model. Drop `sigma`.")
+        if data.y.dtype.kind == "c" or (datas.is_known(data.y) and (np.asarray(data.y) < 0).any()):
+            raise ValueError(
+                "`loss='poisson'` needs counts from zero up in `ydata`. Fit a background in the "
+                "model, in place of subtracting it."
+            )
+    if loss not in losses.ROBUST:
+        return None
+    f_scale = intake.as_array(f_scale, "f_scale")
+    if f_scale.shape or (datas.is_known(f_scale) and not 0 < float(f_scale) < np.inf):
+        raise ValueError(
+            "`f_scale` must be one positive number, the weighted residual at which outliers "
+            f"begin, but it is {f_scale!r:.60}."
+        )
+    return datas.floats(f_scale)

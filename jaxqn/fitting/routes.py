@@ -1,0 +1,95 @@
+"""From a problem to its `Fit`, within one compiled program: a sprint, the loop, the error bars."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxqn.arrays.ops import seldom, where
+from jaxqn.arrays.trees import PyTree
+from jaxqn.fitting import by_loop, error_bars, sprint
+from jaxqn.fitting.fit import Fit
+from jaxqn.fitting.misfit import Misfit
+from jaxqn.fitting.problem import Problem
+from jaxqn.loop.state import Run, Solver
+from jaxqn.loop.task import Task
+from jaxqn.solve import watched
+from jaxqn.solve.results import Result, assemble
+from jaxqn.status import Status
+from jaxqn.transforms import implicit
+
+
+def to_the_end(problem: Problem, solver: Solver, p0: PyTree, curvature: Any) -> Fit:
+    task = Task.of(_misfit(problem, solver, p0), solver, p0, curvature)
+    run = implicit.solve(task, _sprint_or_loop if problem.choices.sprint else by_loop.solve)
+    return _conclude(problem, task.objective, task.solver, run, task.x)[0]
+
+
+def if_easy(problem: Problem, solver: Solver, p0: PyTree) -> tuple[Fit, Any]:
+    """The same from a far smaller program, and whether that was enough."""
+    misfit = dataclasses.replace(_misfit(problem, solver, p0), walls=None)
+    task = Task.of(misfit, solver, p0, None)
+    run = sprint.attempt(misfit, task.solver, task.x)
+    return _conclude(problem, misfit, task.solver, run, task.x)
+
+
+def watching(problem: Problem, solver: Solver, p0: PyTree, curvature: Any, progress: bool) -> Fit:
+    """With a return to Python between iterations."""
+    silent = dataclasses.replace(solver, callback=None)
+    bare = problem.jit(_bare_misfit)(silent, p0)
+    misfit = by_loop.adapted(dataclasses.replace(bare, program=problem.program), solver)
+    result = watched.solve(misfit, solver, p0, curvature, progress)
+    return problem.jit(_after_watching)(result, p0)
+
+
+def _misfit(problem: Problem, solver: Solver, p0: PyTree) -> Misfit:
+    x = solver.layout.flatten(p0)
+    return problem.misfit(solver.space.anchored(x), x)
+
+
+def _bare_misfit(problem: Problem, solver: Solver, p0: PyTree) -> Misfit:
+    return _misfit(problem, solver, p0).bare()
+
+
+def _after_watching(problem: Problem, result: Result, p0: PyTree) -> Fit:
+    solver, run = result.state.solver, by_loop.tidied(result.state.run)
+    if (history := result.history) is not None and history.x is not None:
+        history = history._replace(x=jax.vmap(solver.layout.flatten)(history.x))
+    run, start = run._replace(history=history), solver.layout.flatten(p0)
+    return _conclude(problem, _misfit(problem, solver, p0), solver, run, start)[0]
+
+
+def _sprint_or_loop(task: Task) -> Run:
+    assert isinstance(task.objective, Misfit)
+    tried = sprint.attempt(task.objective, task.solver, task.x)
+
+    def in_full() -> Run:
+        run = by_loop.solve(task, tried.running)
+        return run._replace(nfev=run.nfev + tried.nfev)
+
+    return seldom(tried.running, in_full, tried)
+
+
+def _conclude(
+    problem: Problem, misfit: Any, solver: Solver, run: Run, start: Any
+) -> tuple[Fit, Any]:
+    loss, known = problem.choices.loss, problem.choices.absolute_sigma
+    bars = error_bars.assess(misfit, solver, run, start, known)
+    result = assemble(solver, _in_users_units(run, misfit.observed.unit))
+    place = jnp.unravel_index(bars.culprit % problem.given.y.size, problem.given.y.shape)
+    culprit = where(bars.culprit < 0, -1, jnp.array(place, jnp.int32))
+    details = bars.details._replace(culprit=culprit, f_scale=problem.f_scale)
+    fit = Fit(result, bars.covariance, bars.dof, known, details, loss)
+    return fit, bars.plain & (run.status == Status.CONVERGED)
+
+
+def _in_users_units(run: Run, unit: Any) -> Run:
+    restored = lambda value: (value * unit * unit).astype(value.dtype)
+    point, history = run.point, run.history
+    if history is not None:
+        history = history._replace(
+            fun=restored(history.fun), gradient_norm=restored(history.gradient_norm)
+        )
+    point = point._replace(value=restored(point.value), gradient=restored(point.gradient))
+    return run._replace(point=point, history=history)

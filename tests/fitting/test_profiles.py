@@ -1,0 +1,57 @@
+"""Profile intervals, against MINOS and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+
+import jaxqn
+from bench import error_bars
+
+Z = scipy.stats.norm.ppf(0.975)
+
+
+@pytest.mark.parametrize("loss", ["linear", "poisson"])
+def test_a_fit_agrees_with_minos(loss):
+    assert error_bars.minos_gap(loss, range(2)) < 0.005
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_mean_of_a_sample_with_its_spread_refitted(x64):
+    sample = np.random.default_rng(0).normal(5, 2, 8)
+    fun = lambda p, y: jnp.sum(jnp.log(p["spread"]) + ((y - p["mean"]) / p["spread"]) ** 2 / 2)
+    with jax.enable_x64(x64):
+        estimate = {"mean": sample.mean(), "spread": sample.std()}
+        low, high = jaxqn.profile_intervals(fun, estimate, (sample,), lower={"spread": 0})
+    reach = sample.std() * np.sqrt(np.exp(Z**2 / 8) - 1)
+    assert_allclose([low["mean"], high["mean"]], sample.mean() + reach * np.array([-1, 1]), 1e-3)
+    ratios = np.array([low["spread"], high["spread"]], float) / sample.std()
+    assert ratios[0] < 1 < ratios[1]
+    assert_allclose(8 * (np.log(ratios) + (ratios**-2 - 1) / 2), Z**2 / 2, rtol=1e-3)
+
+
+def test_bounds_open_sides_and_fixed_parameters():
+    fun = lambda x: x[0] ** 2 / 2 + (jnp.exp(x[1]) - 1) ** 2 + 0 * x[2] + (x[3] - 2) ** 2
+    low, high = jaxqn.profile_intervals(
+        fun, np.array([0.0, 0, 1, 2]), lower=[-1, None, None, None], fixed=np.arange(4) == 3
+    )
+    assert_allclose(low, [-1, -np.inf, -np.inf, 2])
+    assert_allclose(high, [Z, np.log(1 + Z / 2**0.5), np.inf, 2], rtol=1e-5)
+
+
+def test_under_vmap_and_away_from_the_minimum():
+    ends = lambda centre: jaxqn.profile_intervals(lambda x: (x - centre) ** 2 / 2, 0.0)
+    low, high = jax.jit(jax.vmap(ends))(jnp.array([0.0, 1.0]))
+    assert_allclose([low[0], high[0]], [-Z, Z], rtol=1e-5)
+    assert np.isnan(high[1])
+
+
+def test_a_linear_fit_has_students_intervals_and_knows_its_data():
+    x, y = np.arange(6.0), np.array([1, 2.5, np.nan, 3.5, 6, 6.2])
+    fit = jaxqn.curve_fit(jnp.polyval, [0, 0], x, y, nan_policy="omit")
+    ends = fit.profile_intervals(jnp.polyval, x, y, level=0.9)
+    assert_allclose(ends, fit.confidence_intervals(0.9), rtol=1e-5)
+    with pytest.raises(ValueError, match="this fit's value"):
+        fit.profile_intervals(jnp.polyval, x, 2 * y)
