@@ -19,6 +19,7 @@ BENCHMARKS = (
     "manifolds",
     "fits",
     "error_bars",
+    "derivatives",
     "nist",
     "cutest",
     "verdicts",

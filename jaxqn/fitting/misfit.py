@@ -54,7 +54,7 @@ class Misfit(Objective):
         return self._total(self._terms(self.predict(x))[1])
 
     def predict(self, x: Array) -> Array:
-        return Traced.__call__(self, x)[0]
+        return self.plain(x)
 
     def tangent(self, x: Array) -> Tangent:
         values, rows = Traced.__call__(self, x)

@@ -1,6 +1,5 @@
 """The user's model as a program from a vector of parameters to its values and their Jacobian."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.fitting.data import Abscissa, abscissae
 from jaxqn.fitting.observations import as_vector
 from jaxqn.fitting.whole_numbers import without_overflow
-from jaxqn.problem import intake, readings
+from jaxqn.problem import intake, modes, readings
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Traced
 from jaxqn.problem.readings import Reading
@@ -65,12 +64,7 @@ def _like(y: Any, predicted: Array) -> Array:
 
 def _with_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Array, Array]:
     flat = lambda vector: predict(layout.unflatten(vector))
-    # Under its own `jit`, a mode that fails leaves nothing in the program.
-    attempt = lambda mode: jax.jit(functools.partial(mode, flat), inline=True)(vector)
-    try:
-        return attempt(_forward)
-    except (TypeError, NotImplementedError):  # a `custom_vjp`, as in an ODE solver
-        return attempt(_reverse)
+    return modes.first_allowed(lambda: _forward(flat, vector), lambda: _reverse(flat, vector))
 
 
 def _forward(function: Callable, vector: Array) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.per_variable import fixed_mask
 from jaxqn.spaces import box
-from jaxqn.transforms import hessians
+from jaxqn.transforms.hessians.near import flatness
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _PRESSING = 0.03
@@ -138,7 +138,7 @@ def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) 
     scale = jax.lax.stop_gradient(unit_scale(information))
     # A ridge at the level of the noise makes a singular matrix invertible. A variance that the
     # ridge then decides, and not the data, marks its parameter as undetermined.
-    ridge = jax.lax.stop_gradient(hessians.flatness(scale, gradient, magnitude))
+    ridge = jax.lax.stop_gradient(flatness(scale, gradient, magnitude))
     inverse, pivots = solve_definite(information * outer(scale, scale) + ridge * identity, identity)
     bias = ridge * gram(inverse)
     undetermined = bias.diagonal() > _RIDGE_SHARE * inverse.diagonal()

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.arrays.trees import PyTree, node
+from jaxqn.problem import modes
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Traced
 from jaxqn.problem.tracing import Source, trace_with_args
@@ -58,11 +59,16 @@ class Objective(Traced):
         value, gradient, aux = self(x)
         return Point(x, value.astype(x.dtype), gradient, aux)
 
+    def value(self, x: Array) -> Array:
+        """Alone, so that the function's own rules give its derivative."""
+        return self.plain(x)[0]
+
     def gradient(self, x: Array) -> Array:
         return self(x)[1]
 
     def hessian(self, x: Array) -> Array:
-        matrix = jax.jacfwd(self.gradient)(x)
+        ways = (lambda mode=mode: mode(self.gradient)(x) for mode in (jax.jacfwd, jax.jacrev))
+        matrix = modes.first_allowed(*ways)
         return (matrix + matrix.T) / 2
 
 

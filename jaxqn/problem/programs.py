@@ -18,12 +18,15 @@ from jaxqn.problem.layout import Layout
 
 MAX_PROGRAMS = 96
 
+# The function of `(data, x)` before it was differentiated. Its derivative rules are still in place.
+Plain = Callable[[list[Any], Any], PyTree]
+
 
 class Program:
     """A traced function of its data and `x`, and whatever has been compiled around it."""
 
-    def __init__(self, closed: Closed, outputs: PyTree) -> None:
-        self.closed, self.outputs = closed, outputs
+    def __init__(self, closed: Closed, outputs: PyTree, plain: Plain) -> None:
+        self.closed, self.outputs, self.plain = closed, outputs, plain
         # Compiled code refers back to the program, through caches that the garbage collector
         # cannot see into. So it is held only while the program is remembered.
         self.compiled: dict[Hashable, Callable[..., Any]] | None = None
@@ -40,6 +43,9 @@ class Traced:
         closed, count = self.program.closed, len(self.program.closed.consts)
         flat = jax.core.eval_jaxpr(closed.jaxpr, self.data[:count], *self.data[count:], x)
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
+
+    def plain(self, x: Any) -> PyTree:
+        return self.program.plain(self.data, x)
 
     def jit(
         self, function: Callable[..., Any], *options: Hashable, donate: bool = False
@@ -74,7 +80,7 @@ class Traced:
         """
         if (program := self.program).compiled is None:
             return self
-        twin = lambda: Program(program.closed, program.outputs)
+        twin = lambda: Program(program.closed, program.outputs, program.plain)
         owned = shared((program, id(_lasting(owner))), twin, owner)
         return dataclasses.replace(self, program=owned)
 

@@ -15,7 +15,7 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.problem import fingerprint, indices, late_losses, lifting, programs
 from jaxqn.problem.jaxprs import Closed
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.programs import Program, Traced
+from jaxqn.problem.programs import Plain, Program, Traced
 from jaxqn.problem.readings import Reading, with_args
 
 # `derive(function of the variables, layout, vector)` gives the outputs of the program.
@@ -45,8 +45,9 @@ def trace(
     literals = lifting.literals(closed)
     key, doubtful, holds_data = fingerprint.of(closed, literals)
     if doubtful:  # a rule may close over one of the function's tracers, so go back to the function
-        program = _derived(on_leaves, arguments, layout, derive)
-        return Traced(program, [*map(lifting.detached, program.closed.consts), *arguments])
+        derived, outputs = _derived(on_leaves, arguments, layout, derive)
+        program = Program(derived, outputs, _on_own_data(closed, structure, derived, layout))
+        return Traced(program, [*map(lifting.detached, derived.consts), *arguments])
 
     constants = lifting.constants(closed)
     data = [list(map(lifting.detached, constants)), list(literals.values()), arguments]
@@ -58,7 +59,14 @@ def trace(
 
     context = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
     key = fingerprint.Key([key, structure, derive, layout, context])
-    make = lambda: _derived(replay, data, layout, derive)
+
+    def make() -> Program:
+        derived, outputs = _derived(replay, data, layout, derive)
+        plain = (
+            (derived, outputs) if derive is as_it_is else _derived(replay, data, layout, as_it_is)
+        )
+        return Program(derived, outputs, _on_same_data(len(derived.consts), *plain))
+
     program = programs.shared(key, make, source.function if holds_data else None)
     return Traced(program, [*program.closed.consts, *jax.tree.leaves(data)])
 
@@ -85,12 +93,32 @@ def _checked(on_leaves: Callable, arguments: list[Any], layout: Layout, name: st
     return closed, structures[-1]
 
 
-def _derived(on_leaves: Callable, data: list[Any], layout: Layout, derive: Derive) -> Program:
+def _derived(on_leaves: Callable, data: list[Any], layout: Layout, derive: Derive) -> tuple:
     def whole(data: list[Any], vector: Any) -> PyTree:
         return derive(lambda x: on_leaves(data, jax.tree.leaves(x)), layout, vector)
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    return Program(*jax.make_jaxpr(whole, return_shape=True)(data, vector))
+    return jax.make_jaxpr(whole, return_shape=True)(data, vector)
+
+
+def _on_same_data(skipped: int, closed: Closed, outputs: PyTree) -> Plain:
+    def plain(data: list[Any], x: Any) -> PyTree:
+        flat = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *data[skipped:], x)
+        return jax.tree.unflatten(jax.tree.structure(outputs), flat)
+
+    return plain
+
+
+def _on_own_data(closed: Closed, structure: Any, derived: Closed, layout: Layout) -> Plain:
+    """For two traces of one function, which have the values that it closes over in common."""
+    places = {id(constant): k for k, constant in enumerate(derived.consts)}
+
+    def plain(data: list[Any], x: Any) -> PyTree:
+        constants = [data[places[id(c)]] if id(c) in places else c for c in closed.consts]
+        inputs = *data[len(derived.consts) :], *jax.tree.leaves(layout.unflatten(x))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs))
+
+    return plain
 
 
 def as_it_is(function: Callable[[PyTree], PyTree], layout: Layout, vector: Any) -> PyTree:

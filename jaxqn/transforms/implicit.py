@@ -2,7 +2,7 @@
 
 At a solution the gradient along the space is zero, and stays zero as the data changes. One solve
 with the true Hessian turns that into the change of x; the iterations are never differentiated.
-Where it does not hold, after a failure or at a singular Hessian, the derivative is NaN.
+Where it does not hold, as after a failure, the derivative is NaN.
 """
 
 import functools
@@ -15,13 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, separate
 from jaxqn.loop.state import Run
 from jaxqn.loop.task import Task
+from jaxqn.problem import modes
 from jaxqn.problem.objective import Point
 from jaxqn.status import Status
-from jaxqn.transforms import hessians
+from jaxqn.transforms.hessians import system
+from jaxqn.transforms.hessians.near import Neighbourhood
 from jaxqn.transforms.vmap_rule import solve_one
 
 Route = Callable[[Task], Run]
@@ -42,15 +45,9 @@ def _solve_jvp(route: Route, primals: tuple[Task], tangents: tuple[Task]) -> tup
         return run, jax.tree.map(_zero_tangent, run)
     (data, parts), (changes, _) = separate(inputs(task), varied), separate(inputs(change), varied)
 
-    def point(offset: Array, data: list[Array]) -> Point:
-        objective, space, _ = parts(data)
-        return space.adapt(objective.evaluate(space.locate(run.point, offset)))
-
-    def gradient(data: list[Array]) -> Array:
-        return hessians.Neighbourhood(*parts(data)[:2], run.point).gradient(zero)
-
-    zero = jnp.zeros_like(run.point.x)
-    solve_with, regular = hessians.inverse(hessians.Neighbourhood(*parts(data)[:2], run.point))
+    x, zero = run.point.x, jnp.zeros_like(run.point.x)
+    near = lambda data: Neighbourhood(*parts(data)[:2], run.point, task.solver.rule.eps)
+    located = lambda offset, data: near(data).space.locate(run.point, offset)
     solved = run.status == Status.CONVERGED
 
     def only_if(valid: Array, derivative: Callable[[list[Array]], PyTree]) -> PyTree:
@@ -65,16 +62,39 @@ def _solve_jvp(route: Route, primals: tuple[Task], tangents: tuple[Task]) -> tup
 
         return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
 
-    def moved(changes: list[Array]) -> Point:
-        _, push = jax.jvp(gradient, (data,), (changes,))
-        return jax.jvp(point, (zero, data), (solve_with(-push), changes))[1]
+    def value(data: list[Array]) -> Array:
+        # The value is stationary in x, so it needs no solve, and no Hessian either.
+        (objective, space, _), place = parts(data), located(zero, data)
+        return objective.value(x).astype(x.dtype) + dot(gradient, place) + space.penalty(place)
 
-    def value(changes: list[Array]) -> Array:
-        # The value is stationary in x, so it needs no solve, and no regular Hessian either.
-        return jax.jvp(lambda data: point(zero, data).value, (data,), (changes,))[1]
+    # What is not a number that varies, such as a count or a key in the aux, has no derivative.
+    tangent = jax.tree.map(_zero_tangent, run.point)
+    smooth = lambda point: separate(point[2:], map(_is_varied, jax.tree.leaves(tangent[2:])))
 
-    tangent = only_if(solved & regular, moved)._replace(value=only_if(solved, value))
-    return run, jax.tree.map(_zero_tangent, run)._replace(point=tangent)
+    def others(inputs: tuple[Array, list[Array]]) -> list[Array]:
+        objective, space, _ = parts(inputs[1])
+        return smooth(space.adapt(objective.evaluate(located(*inputs))))[0]
+
+    gradient, unknown = task.objective.gradient(x), jnp.bool(False)
+    of_value = modes.linearized(value, data)
+    by_value = only_if(solved, of_value) if of_value else only_if(unknown, lambda _: tangent.value)
+    by_x, by_others = only_if(unknown, lambda _: (zero, smooth(tangent)[0]))
+
+    second = modes.has_jacobian(near(data).gradient, zero)
+    push = second and modes.linearized(lambda data: near(data).gradient(zero), data)
+    if push:
+        offset_by, usable = system.response(near(data), push, data, task.solver, run)
+        of_others = modes.linearized(others, (zero, data))
+
+        def moved(changes: list[Array]) -> tuple[Array, list[Array] | None]:
+            offset = offset_by(changes)
+            shift = jax.jvp(located, (zero, data), (offset, changes))[1]
+            return shift, of_others and of_others((offset, changes))
+
+        by_x, known = only_if(solved & usable, moved)
+        by_others = known or by_others
+    point = Point(by_x, by_value, *smooth(tangent)[1](by_others))
+    return run, jax.tree.map(_zero_tangent, run)._replace(point=point)
 
 
 def _is_varied(tangent: Any) -> bool:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes
 
 import jaxqn
+from bench import derivatives
 from jaxqn.manifolds import SPD, Grassmann, Sphere
 from tests.problems import quadratic, random_quadratic
 
@@ -45,6 +46,12 @@ def test_a_linear_system_with_aux(n):
     exact = jax.grad(lambda Q, b: v @ jnp.linalg.solve((Q + Q.T) / 2, b), (0, 1))(Q, b)
     for ours, theirs in zip(jax.grad(output, (0, 1))(Q, b), exact, strict=True):
         assert_allclose(ours, theirs, atol=1e-10)
+
+
+@pytest.mark.parametrize("n", [10, 300], ids=["dense", "matrix-free"])
+def test_variables_in_units_over_six_decades(n, float32):
+    errors = derivatives.errors(derivatives.COUPLINGS[1], n, range(4))
+    assert errors.max() < 1e-3
 
 
 def test_complex_pytrees_in_float32(float32):
@@ -110,17 +117,6 @@ def test_a_failure_gives_nan_and_spoils_no_other_problem():
     assert_allclose(jax.jacfwd(lambda shared: fits(shared, data).x)(0.5), data)
     cut_short = lambda a: jaxqn.minimize(lambda x: jnp.cosh(x - a), 0.0, maxiter=1).x
     assert np.isnan(jax.grad(cut_short)(3.0))
-
-
-@pytest.mark.parametrize("n", [2, 300], ids=["dense", "matrix-free"])
-def test_a_singular_hessian_gives_nan_for_x_but_not_for_the_value(n):
-    def solve(a):
-        fun = lambda x: (x[0] * x[1] - a) ** 2 + jnp.sum(x[2:] ** 2) + a**2
-        result = jaxqn.minimize(fun, np.linspace(1, 2, n), gtol=1e-6 if n == 2 else None)
-        return jnp.array([result.x[0], result.fun, result.success])
-
-    assert solve(3.0)[2] == 1
-    assert_allclose(jax.jacfwd(solve)(3.0)[:2], [np.nan, 6], rtol=1e-5)
 
 
 def test_memory_does_not_grow_with_the_iterations():

@@ -1,0 +1,1 @@
+"""Solving with the true Hessian at a solution, and knowing when that cannot be done."""

@@ -1,0 +1,97 @@
+"""A singular Hessian: is there a valley of equal minima, and which way along it is the shortest?"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.linalg import dot, max_norm, norm
+from jaxqn.arrays.ops import clip, where
+from jaxqn.examination.site import scatter_like
+from jaxqn.problem.objective import Point
+from jaxqn.transforms.hessians.near import Neighbourhood, Operator, Survey, positive, row_sizes
+
+# For a scaled right-hand side, the solution by least squares and its residual.
+LeastSquares = Callable[[Array], tuple[Array, Array]]
+
+_STRIDE, _SHORTER = 0.03, 30  # as a share of the variables' size, and less if that was too far
+_MOST_CORRECTIONS, _SLOWEST = 60, 0.8  # each must cut the gradient to this share
+_ROUNDINGS = 8
+_SOFTENING = 30  # times the error of the level directions: the least weight in a length
+
+
+class _Walk(NamedTuple):
+    x: Array  # to be evaluated next
+    across: Array  # the length of the gradient across the valley
+    along: Array  # the slope along it
+    going: Array
+    steps: Array
+
+
+def rescaled(
+    near: Neighbourhood, gradient: Array, hessian: Operator, scale: Array, empty: Array
+) -> tuple[Array, Array]:
+    """The scale, with the others' for each row that tells nothing of units, and which rows tell.
+
+    Those that do not are `empty`, or hang on the error in x, as across a flat molecule's plane.
+    """
+    error = jnp.abs(gradient) * scale * scale + near.eps * near.magnitude
+    x = near.shifted(near.solution, _ROUNDINGS * where(empty, 0, error) * scatter_like(scale))
+    _, nearby = dataclasses.replace(near, solution=near.solution._replace(x=x)).linearized()
+    change = row_sizes(lambda v: scale * (nearby(scale * v) - hessian(scale * v)), scale)
+    telling = ~empty & (change < 0.5)
+    count = jnp.maximum(jnp.sum(telling, dtype=scale.dtype), 1)
+    return where(
+        telling, scale, jnp.exp(jnp.sum(where(telling, jnp.log(scale), 0)) / count)
+    ), telling
+
+
+def is_level(near: Neighbourhood, survey: Survey, telling: Array, solve: LeastSquares) -> Array:
+    """Walk along the direction of no curvature, and back to the floor. Is that a minimum too?
+
+    At the bottom of x^4, or where a curvature is merely small, it is not.
+    """
+    objective, space, solution, eps = near.objective, near.space, near.solution, near.eps
+    scale, sizes = survey.scale, near.magnitude / survey.scale
+    level, root = survey.level / positive(norm(survey.level)), jnp.sqrt(jnp.abs(solution.value))
+    usual = jnp.sum(where(telling, sizes, 0)) / jnp.maximum(jnp.sum(telling, dtype=root.dtype), 1)
+    size = dot(level * level, where(telling, sizes, jnp.maximum(sizes, usual)))
+    size = where(size > 0, size, positive(root))
+    jump = scale * size * level / positive(max_norm(level))
+    rounding = where(jnp.any(telling), eps * (size + root), 0)
+    unknown = jnp.full_like(size, jnp.inf)
+
+    def correct(walk: _Walk) -> _Walk:
+        point: Point = space.adapt(objective.evaluate(walk.x))
+        gradient = scale * space.tangential(point.x, space.project(point))
+        step, rest = solve(gradient)
+        across, along = norm(gradient - rest), jnp.abs(dot(rest, level))
+        going = (across < _SLOWEST * walk.across) & (walk.steps < _MOST_CORRECTIONS)
+        return _Walk(near.shifted(point, -scale * step), across, along, going, walk.steps + 1)
+
+    def stride(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        share = state[0]
+        start = _Walk(
+            near.shifted(solution, share * jump), unknown, unknown, jnp.bool(True), jnp.int32(0)
+        )
+        end = lax.while_loop(lambda walk: walk.going, correct, start)
+        arrived = end.across <= _ROUNDINGS * eps**0.75 * (norm(sizes) + root + size)
+        noise = _ROUNDINGS * (rounding + end.across / scale.size**0.5)
+        return share / _SHORTER, arrived, arrived & (end.along <= noise)
+
+    untried = jnp.full_like(size, _STRIDE), jnp.bool(False), jnp.bool(False)
+    again = lambda state: ~state[1] & (state[0] > _STRIDE / _SHORTER / 2)
+    return lax.while_loop(again, stride, untried)[2]
+
+
+def weights(survey: Survey, share: Array) -> Array:
+    """For a scaled step's length in the user's units. `share` is each variable's in the valley.
+
+    A large variable could shorten a step through the mere error in a level direction. So the
+    weights span no more than that error allows.
+    """
+    involved = share > survey.flatness**0.5 * jnp.max(share)
+    largest = positive(jnp.max(where(involved, survey.scale, 0)))
+    return clip(survey.scale / largest, _SOFTENING * survey.flatness, 1)
