@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn.arrays.special import is_key
 from jaxqn.arrays.trees import T, size
 
 # Vectors from this length up outgrow the caches, so that memory traffic decides the speed.
@@ -32,7 +33,8 @@ def clip(value: Array, least: Any, most: Any) -> Array:
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), chosen, otherwise)
+    pick = lambda a, b: a if a is b else (lax.select if is_key(a) else where)(condition, a, b)
+    return jax.tree.map(pick, chosen, otherwise)
 
 
 def take(tree: T, index: Array) -> T:
@@ -75,7 +77,7 @@ def once(tree: T) -> T:
     def divided(leaf: Array) -> Array:
         if leaf.dtype == bool:
             return divided(leaf.astype(jnp.float32)) > 0
-        if leaf.ndim or leaf.dtype.kind != "f":
+        if leaf.ndim or is_key(leaf) or leaf.dtype.kind != "f":
             return leaf
         return leaf / lax.optimization_barrier(jnp.ones((), leaf.dtype))
 

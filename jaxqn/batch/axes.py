@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.arrays.trees import PyTree
+from jaxqn.arrays.special import is_sparse, with_sparse_shapes
+from jaxqn.arrays.trees import PyTree, T
 from jaxqn.batch import devices
 from jaxqn.batch.grids import Grid
 from jaxqn.problem import intake, precision
@@ -90,7 +91,8 @@ def split(x0: PyTree, args: tuple, options: dict[str, Any], in_axes: Any) -> Spl
             names.append(label)
             return shapes[-1]
 
-        return jax.tree.map_with_path(one, tree, spread)
+        _check_sparse(name, tree, spread)
+        return _of_one_row(jax.tree.map_with_path(one, tree, spread))
 
     template = (
         mark("x0", x0, x0_axes),
@@ -133,7 +135,21 @@ def on_grid(
         else tree
         for name, tree in inputs.items()
     }
-    return Split(rows, template, shapes, names, exact=grid.places is None)
+    return Split(rows, _of_one_row(template), shapes, names, exact=grid.places is None)
+
+
+def _check_sparse(name: str, tree: PyTree, axes: PyTree) -> None:
+    matrices = (filter(is_sparse, jax.tree.leaves(each, is_sparse)) for each in (tree, axes))
+    for matrix, its_axes in zip(*matrices, strict=True):
+        if (used := set(jax.tree.leaves(its_axes))) and not (matrix.n_batch and used == {0}):
+            raise ValueError(
+                f"A sparse matrix in `{name}` is mapped, so it needs `n_batch=1` and axis 0. Use "
+                "None in `in_axes` if all problems share it."
+            )
+
+
+def _of_one_row(template: T) -> T:
+    return with_sparse_shapes(lambda matrix: matrix.shape[is_mapped(matrix) :], template)
 
 
 def _row(leaf: Any, batch_dims: int, floats: bool) -> jax.ShapeDtypeStruct:

@@ -24,11 +24,14 @@ def as_on_one_device(mesh: Mesh) -> Any:
     return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(manual))
 
 
-def spread(solve: Callable[[list], PyTree], mesh: Mesh, size: int, rows: list) -> PyTree:
-    """Solve the first `size` rows. `solve` is given one device's share."""
-    padding = -len(rows[0]) % mesh.size
-    widths = lambda leaf: [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)
-    rows = [jnp.pad(leaf, widths(leaf), "edge") if padding else leaf for leaf in rows]
+def evened(rows: list, mesh: Mesh) -> list:
+    """With as many for each device."""
+    spare = -len(rows[0]) % mesh.size
+    return [jnp.concatenate([leaf, *[leaf[-1:]] * spare]) if spare else leaf for leaf in rows]
+
+
+def spread(solve: Callable[[Any], PyTree], mesh: Mesh, size: int, rows: PyTree) -> PyTree:
+    """The first `size` outcomes. `solve` is given one device's share of the `evened` rows."""
     split = PartitionSpec(mesh.axis_names)
     each = jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     return jax.tree.map(lambda leaf: leaf[:size], each(rows))

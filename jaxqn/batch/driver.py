@@ -1,16 +1,19 @@
 """Running a batch: trace one chunk, and hand the chunks to the cores or the devices."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxqn.arrays import trees
+from jaxqn.arrays import special, trees
+from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree
-from jaxqn.batch import axes, devices, stream
+from jaxqn.batch import axes, devices, settings, stream
 from jaxqn.checks import check_count
 from jaxqn.problem import late_losses
 from jaxqn.problem.layout import Layout
@@ -63,6 +66,12 @@ def prepare(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: M
 
 def run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
     """`solve` for every row. `footprint` gives arrays as large as one problem's working memory."""
+    with settings.on_device_of((job.split.rows, job.objective, job.setup, job.x0)):
+        outcome = _run(job, solve, footprint, means)
+    return special.with_sparse_shapes(lambda one: (len(job.split.rows[0]), *one.shape), outcome)
+
+
+def _run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
     (split, objective, setup, x0), (mesh, progress, chunk_size) = job, means
     if not axes.is_mapped(x0):
         solve_options.check_start(setup.program.outputs[0], x0)
@@ -77,9 +86,9 @@ def run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
     objective, shared = split.with_slots((objective, (setup, x0)))
     if staged or size == 0:
         whole = objective.jit(_solve_rows, solve, mesh if size else None, size)
-        return whole(shared, split.load(0, size))
+        return whole(shared, split.load(0, size), np.int32(size))
 
-    by_threads = jax.default_backend() == "cpu" and mesh is None
+    by_threads = settings.on_cpu() and mesh is None
     workers = stream.cores() if by_threads else 1
     working = _shapes(objective.jit(_on_row, footprint), shared, split.shapes)
     row_bytes = trees.nbytes((split.shapes, working))
@@ -89,34 +98,49 @@ def run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
     if mesh is None:
         objective, shared = jax.device_put((objective, shared))  # once, and not for each chunk
     if by_threads:  # views, whose slices cost nothing
-        on_host = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
-        split = split._replace(rows=list(map(on_host, split.rows)))
+        plain = lambda leaf: isinstance(leaf, jax.Array) and not special.is_key(leaf)
+        split = split._replace(rows=[np.asarray(row) if plain(row) else row for row in split.rows])
     # Threads that all began with a fresh program would each compile it.
     warm = objective.has_compiled(_solve_rows, solve, mesh, chunk)
     compiled = objective.jit(_solve_rows, solve, mesh, chunk)
 
     def solve_chunk(start: int) -> Any:
-        return compiled(shared, split.load(start, start + chunk, mesh))
+        count = np.int32(min(chunk, size - start))
+        return compiled(shared, split.load(start, start + chunk, mesh), count)
 
     if chunk == size and not progress:
         return solve_chunk(0)
     loaded = chunk if mesh is None else chunk + -chunk % mesh.size
     rows = [jax.ShapeDtypeStruct((loaded, *row.shape), row.dtype) for row in split.shapes]
     plan = stream.Plan(size, chunk, workers, warm)
-    return stream.run(solve_chunk, _shapes(compiled, shared, rows), plan, progress)
+    return stream.run(solve_chunk, _shapes(compiled, shared, rows, np.int32(0)), plan, progress)
 
 
-def _on_row(objective: Any, function: OnCall, shared: tuple, row: list[Any]) -> PyTree:
+def _on_row(
+    objective: Any, function: OnCall, shared: tuple, row: list[Any], real: Any = None
+) -> PyTree:
     objective, (setup, x0) = axes.merge((objective, shared), row)
     solver, curvature = setup(Layout.of(x0).flatten(x0))
+    if real is not None and solver.callback is not None:  # padding makes no iteration to report
+        rule = dataclasses.replace(solver.rule, maxiter=where(real, solver.rule.maxiter, 0))
+        solver = dataclasses.replace(solver, rule=rule)
     return function(objective, solver, x0, curvature)
 
 
 def _solve_rows(
-    objective: Any, solve: OnCall, mesh: Mesh | None, size: int, shared: tuple, rows: list[Any]
+    objective: Any,
+    solve: OnCall,
+    mesh: Mesh | None,
+    size: int,
+    shared: tuple,
+    rows: list[Any],
+    count: jax.Array,
 ) -> PyTree:
-    each = jax.vmap(lambda row: _on_row(objective, solve, shared, row))
-    return each(rows) if mesh is None else devices.spread(each, mesh, size, rows)
+    """Rows past the first `count` are padding."""
+    each = special.vmap_leaves(lambda own: _on_row(objective, solve, shared, *own))
+    rows = rows if mesh is None else devices.evened(rows, mesh)
+    marked = rows, jnp.arange(len(rows[0]), dtype=jnp.int32) < count
+    return each(marked) if mesh is None else devices.spread(each, mesh, size, marked)
 
 
 def _shapes(compiled: Any, *operands: Any) -> PyTree:

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.arrays.special import as_numbers, is_key, key_restorer
 from jaxqn.arrays.trees import T, is_traced
+from jaxqn.batch import settings
 from jaxqn.solve import watched
 from jaxqn.status import Status
 
@@ -38,13 +40,12 @@ class Plan(NamedTuple):
 def run(solve: Callable[[int], T], shapes: T, plan: Plan, bar: bool) -> T:
     """`solve(start)` for every chunk, gathered on the host. An interrupt keeps what is finished."""
     size, chunk, workers, warm = plan
-    output = allocate(shapes, size)
+    output = allocate(as_numbers(shapes), size)
     columns, finished = jax.tree.leaves(output), np.zeros(size, bool)
-    x64 = jax.enable_x64.value
 
+    @settings.carried
     def fetch(start: int) -> list[np.ndarray]:
-        with jax.enable_x64(x64):  # the setting can be local to a thread
-            return [np.asarray(leaf) for leaf in jax.tree.leaves(solve(start))]
+        return [np.asarray(leaf) for leaf in as_numbers(jax.tree.leaves(solve(start)))]
 
     starts = iter(range(0, size, chunk))
     pending: dict[concurrent.futures.Future, int] = {}
@@ -68,12 +69,12 @@ def run(solve: Callable[[int], T], shapes: T, plan: Plan, bar: bool) -> T:
         mark_not_run(output, ~finished)
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
-    return handed_over(output)
+    return key_restorer(shapes)(handed_over(output))
 
 
 def handed_over(output: T) -> T:
     """On the CPU as JAX's arrays, which copies nothing. An accelerator may not have the room."""
-    if jax.default_backend() != "cpu":
+    if not settings.on_cpu():
         return output
     put = lambda leaf: (
         jax.device_put(leaf, may_alias=True) if isinstance(leaf, np.ndarray) else leaf
@@ -83,7 +84,7 @@ def handed_over(output: T) -> T:
 
 def shares_memory(leaf: Any) -> bool:
     """Whether NumPy can see an array without a copy."""
-    return not is_traced(leaf) and (
+    return not (is_traced(leaf) or is_key(leaf)) and (
         isinstance(leaf, np.ndarray) or [device.platform for device in leaf.devices()] == ["cpu"]
     )
 

@@ -18,7 +18,7 @@ def solve(B: Array, vector: Array, positive: bool) -> Array:
 
 def inverse(B: Array, positive: bool) -> Array:
     values, basis = _spectrum(B, positive)
-    return matmul(basis / values, basis.T)
+    return matmul(basis / values[None], basis.T)
 
 
 def unit_scale(B: Array) -> Array:

@@ -153,7 +153,8 @@ def _by_factors(rows: Array, free: Array, eps: float) -> _Inverse:
     lost = jnp.sum(where(used, variances[1], 0)) * (_RIDGES[1] * eps) ** 2
     lost = where(singular, jnp.maximum(lost, 1), 0)
     doubts = _first_doubt((free & ~felt, Doubt.IDLE), (tied, Doubt.TIED))
-    return _Inverse(scale, matrix, doubts, (used.sum() - jnp.round(lost)).astype(jnp.int32))
+    rank = used.sum(dtype=lost.dtype) - jnp.round(lost)
+    return _Inverse(scale, matrix, doubts, rank.astype(jnp.int32))
 
 
 def dispersion(misfit: Misfit, x: Array, dof: Array, known_sigma: bool, eps: float) -> Array:
@@ -214,12 +215,13 @@ def _flagged(
     covariance = correlation * outer(errors, errors)
     # A variance can be too small or too large for the dtype, where its root is not.
     lost = doubtful | (errors > 0) & ~((errors * errors > 0) & (errors * errors < jnp.inf))
-    covariance = where(lost | lost[:, None], jnp.nan, covariance)
+    covariance = where(lost[None] | lost[:, None], jnp.nan, covariance)
     covariance = with_fixed(where(diagonal & endless, jnp.inf, covariance), fixed)
     errors = where(endless, jnp.inf, where(doubtful, jnp.nan, errors))
     if fixed is not None:
         errors, doubtful = where(fixed, 0, errors), doubtful | fixed
-    correlation = where(doubtful | doubtful[:, None], jnp.nan, where(diagonal, 1, correlation))
+    unknown = doubtful[None] | doubtful[:, None]
+    correlation = where(unknown, jnp.nan, where(diagonal, 1, correlation))
     return jax.tree.map(
         lambda part: where(success, part, jnp.nan), (covariance, errors, correlation)
     )

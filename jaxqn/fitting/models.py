@@ -103,7 +103,9 @@ def mended(
             for size in (by_effect, by_size)
         ]
         offsets = jnp.stack([jnp.stack([step, -step]) for step in map(diagonal_matrix, steps)])
-        points = clip(x + where(jnp.isfinite(offsets), offsets, 0), *walls)
+        spread_out = lambda vector: jnp.broadcast_to(vector, offsets.shape)
+        points = spread_out(x) + where(jnp.isfinite(offsets), offsets, 0)
+        points = clip(points, *map(spread_out, walls))
         heights = jax.vmap(predict)(points.reshape(-1, x.size)).reshape(2, 2, *rows.shape)
         widths = jnp.sum(points[:, 0] - points[:, 1], axis=-1, keepdims=True)
         first, second = (heights[:, 0] - heights[:, 1]) / widths

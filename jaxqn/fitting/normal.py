@@ -18,7 +18,7 @@ def scaled(matrix: Array, diagonal: Array, free: Array | None) -> tuple[Array, A
         once(where(diagonal > 0, diagonal, 1) ** -0.5),
         jnp.eye(len(matrix), dtype=bool),
     )
-    coupled = ~identity if free is None else ~identity & free & free[:, None]
+    coupled = ~identity if free is None else ~identity & free[None] & free[:, None]
     return scale, where(coupled, matrix * outer(scale, scale), identity.astype(matrix.dtype))
 
 

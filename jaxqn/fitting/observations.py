@@ -28,10 +28,10 @@ class Observations(NamedTuple):
             y = where(present, y, 0)
             sigma = None if sigma is None else where(present, sigma, 1)
         if data.correlated:
-            correlation = data.sigma / sigma / sigma[:, None]
+            correlation = data.sigma / sigma[None] / sigma[:, None]
             if present is not None:
                 apart = jnp.eye(y.size, dtype=correlation.dtype)
-                correlation = where(present & present[:, None], correlation, apart)
+                correlation = where(present[None] & present[:, None], correlation, apart)
             root = jnp.linalg.cholesky(correlation)
         spread = lambda each: jnp.tile(jnp.broadcast_to(each, y.shape).ravel(), parts)
         values = as_vector(y.astype(jnp.result_type(y, 1j)) if parts == 2 else y)

@@ -192,7 +192,7 @@ def _next(
 
     # A refit beyond may have been caught in another minimum. From nearer by it is tried again.
     outside = where(narrow, jnp.inf, outside)
-    farthest = jnp.minimum(where(share < _LEVEL, _STRIDE**2, _STRIDE) * here, room)
+    farthest = jnp.minimum(where(share < _LEVEL, _STRIDE**2 * here, _STRIDE * here), room)
     halfway = where(inside > 0, (inside + outside) / 2, outside / _STRIDE)
     usable = (newton > inside) & (newton < outside) & (slope > 0) & ~undefined
     distance = jnp.minimum(where(usable, newton, halfway), farthest)

@@ -134,7 +134,7 @@ def _is_strict_minimum(inputs: tuple[Misfit, Solver, Run]) -> Array:
     scale, inverse, sound = normal.inverse(matrix, free, eps)
     excess = (hessian - matrix) * outer(scale, scale)
     if free is not None:
-        excess = where(free & free[:, None], excess, 0)
+        excess = where(free[None] & free[:, None], excess, 0)
         # A bound must hold its variable firmly, or the value could fall behind it.
         firm = jnp.abs(point.gradient) > _LEAST_RESIDUAL * jnp.sqrt(
             least * jnp.abs(hessian.diagonal())

@@ -128,13 +128,13 @@ def _covariance(
 
 def with_fixed(covariance: Array, fixed: Array | None) -> Array:
     """A fixed parameter does not vary."""
-    return covariance if fixed is None else where(fixed[:, None] | fixed, 0, covariance)
+    return covariance if fixed is None else where(fixed[:, None] | fixed[None], 0, covariance)
 
 
 def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) -> Array:
     """The covariance, flagged as `covariance` describes."""
     identity = jnp.eye(held.size, dtype=information.dtype)
-    information = where(held[:, None] | held, identity, information)
+    information = where(held[:, None] | held[None], identity, information)
     scale = jax.lax.stop_gradient(unit_scale(information))
     # A ridge at the level of the noise makes a singular matrix invertible. A variance that the
     # ridge then decides, and not the data, marks its parameter as undetermined.
@@ -147,8 +147,8 @@ def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) 
     undetermined |= ridge * jnp.sum(squared * inverse, axis=1) > squared.diagonal() / 2
     matrix = ((inverse + inverse.T) / 2 + bias) * outer(scale, scale)
     flagged = undetermined | held
-    matrix = where(flagged[:, None] | flagged | ~jnp.all(pivots > 0), jnp.nan, matrix)
-    return where((identity > 0) & undetermined & jnp.all(pivots > 0), jnp.inf, matrix)
+    matrix = where(flagged[:, None] | flagged[None] | ~jnp.all(pivots > 0), jnp.nan, matrix)
+    return where((identity > 0) & undetermined[None] & jnp.all(pivots > 0), jnp.inf, matrix)
 
 
 def errors(layout: Layout, covariance: Array) -> PyTree:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqn.arrays.special import as_numbers, is_key, key_restorer
 from jaxqn.arrays.trees import PyTree
 
 
@@ -29,8 +30,9 @@ class Iterate(NamedTuple):
 
 def ask(callback: Callable[[Iterate], Any], iterate: Iterate) -> bool:
     """Whether the callback wants the run to stop."""
+    shown = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.array(leaf), iterate)
     try:
-        answer = callback(jax.tree.map(np.array, iterate))
+        answer = callback(shown)
     except StopIteration:
         return True
     # Only a truth value counts: `lambda now: log.write(...)` returns a number by accident.
@@ -39,10 +41,11 @@ def ask(callback: Callable[[Iterate], Any], iterate: Iterate) -> bool:
 
 def ask_host(callback: Callable[[Iterate], Any], moved: Array, iterate: Iterate) -> Array:
     """`ask` from inside a compiled program, if the run has `moved`."""
+    typed = key_restorer(iterate)
     return jax.pure_callback(
-        lambda moved, iterate: np.bool(bool(moved) and ask(callback, iterate)),
+        lambda moved, iterate: np.bool(bool(moved) and ask(callback, typed(iterate))),
         jax.ShapeDtypeStruct((), bool),
         moved,
-        iterate,
+        as_numbers(iterate),
         vmap_method="sequential",
     )

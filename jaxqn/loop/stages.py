@@ -277,5 +277,5 @@ def _recorded(run: Run, now: Move) -> history.History | None:
         return None
     (point, event, moved), step = now, _work(run).search.step
     norm = max_norm(event.gradient)
-    entry = history.History(point.value, norm, step * moved, event.nfev, point.x)
+    entry = history.History(point.value, norm, where(moved, step, 0), event.nfev, point.x)
     return history.record(run.history, event.nit, entry, event.accepted)

@@ -103,7 +103,7 @@ def stochastic_lbfgs(
         stiffness = mean(state.stiffness, measured)
         y += (regularization * stiffness + jnp.maximum(-dot(s, y) / dot(s, s), 0)) * s
         ring = curvature.store(ring, s, y, dot(s, y), usable)[0]
-        new = StochasticState(state.count + 1, ring, stiffness, mean(state.stride, known * allowed))
-        return layout.unflatten(s), new
+        stride = mean(state.stride, jnp.where(known, allowed, 0))
+        return layout.unflatten(s), StochasticState(state.count + 1, ring, stiffness, stride)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqn.arrays import trees
 from jaxqn.arrays.ops import put, select, take, where
+from jaxqn.arrays.special import vmap_leaves
 from jaxqn.loop.state import Run, Solver
 from jaxqn.transforms import widths
 
@@ -45,7 +46,8 @@ class Queue(NamedTuple):
 
 
 class _Pool(NamedTuple):
-    held: Array  # the problem in each lane; past the end of the queue, the lane is idle
+    held: Array  # the problem in each lane
+    busy: Array  # if not, the lane keeps its last problem, whose point is valid for its data
     fresh: Array  # the lane's problem is yet to be started
     runs: Any
     waiting: Array  # the next problem to load
@@ -80,28 +82,32 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
         return lax.fori_loop(jnp.int32(0), size, fill, _stack(outcome, queue.size))
 
     def load(held: Array, fresh: Array, run: Any) -> tuple[list[Array], Any]:
-        own = queue.fetch(place(jnp.minimum(held, size - 1)))
+        own = queue.fetch(place(held))
         return own, select(fresh, queue.build(own).start(), run)
 
     def turn(pool: _Pool) -> _Pool:
-        own, runs = jax.vmap(load)(pool.held, pool.fresh, pool.runs)
-        take_pass = jax.vmap(lambda own, run: queue.build(own).take_pass(run))
+        own, runs = vmap_leaves(load)(pool.held, pool.fresh, pool.runs)
+        take_pass = vmap_leaves(lambda own, run: queue.build(own).take_pass(run))
         passes = widths.passes_a_turn(queue.brief)
         runs = lax.fori_loop(0, passes, lambda _, runs: take_pass(own, runs), runs)
 
-        done = ~runs.running & (pool.held < size)
+        done = ~runs.running & pool.busy
         rows = where(done, jax.vmap(place)(pool.held), queue.size)
         finished = jax.tree.map(
             lambda out, leaf: out.at[rows].set(leaf, mode="drop"),
             pool.finished,
-            jax.vmap(queue.finish)(runs),
+            vmap_leaves(queue.finish)(runs),
         )
         retired = jnp.cumsum(done, dtype=jnp.int32)
-        held = where(done, pool.waiting + retired - 1, pool.held)
-        return _Pool(held, done & (held < size), runs, pool.waiting + retired[-1], finished)
+        following = pool.waiting + retired - 1
+        fresh = done & (following < size)
+        held, busy = where(fresh, following, pool.held), where(done, fresh, pool.busy)
+        return _Pool(held, busy, fresh, runs, pool.waiting + retired[-1], finished)
 
+    first = jnp.arange(width, dtype=jnp.int32)
     pool = _Pool(
-        held=jnp.arange(width, dtype=jnp.int32),
+        held=jnp.minimum(first, size - 1),
+        busy=first < size,
         fresh=jnp.ones(width, bool),
         runs=_stack(lane, width),
         waiting=jnp.int32(width),

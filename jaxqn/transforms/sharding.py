@@ -14,7 +14,8 @@ from jaxqn.arrays.trees import PyTree
 
 
 def is_explicit(inputs: PyTree) -> bool:
-    return any(map(_mesh_of, jax.tree.leaves(inputs)))
+    ambient = jax.sharding.get_abstract_mesh().explicit_axes
+    return bool(ambient) or any(map(_mesh_of, jax.tree.leaves(inputs)))
 
 
 def _mesh_of(leaf: Any) -> Any:
@@ -25,12 +26,12 @@ def _mesh_of(leaf: Any) -> Any:
 def automatically(call: Callable[..., PyTree], *inputs: PyTree, flat_size: int = 0) -> PyTree:
     """`call(*inputs)`. An output's axis is split like an input's of its length, or `flat_size`."""
     typed = [leaf for leaf in jax.tree.leaves(inputs) if _mesh_of(leaf)]
-    mesh = _mesh_of(typed[0])
+    mesh = _mesh_of(typed[0]) if typed else jax.sharding.get_abstract_mesh()
     splits: dict[int, Any] = {}
     for leaf in typed:
         pairs = zip(leaf.shape, jax.typeof(leaf).sharding.spec, strict=False)
         splits |= {length: axes for length, axes in pairs if axes is not None}
-    if flat_size and flat_size % mesh.size == 0 and any(jax.typeof(typed[0]).sharding.spec):
+    if flat_size and flat_size % mesh.size == 0 and typed and any(jax.typeof(typed[0]).sharding.spec):
         splits.setdefault(flat_size, mesh.axis_names)
 
     def retyped(leaf: jax.Array) -> jax.Array:
