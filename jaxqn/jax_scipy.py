@@ -15,6 +15,7 @@ from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve.methods import BFGS, LBFGS
 from jaxqn.solve.minimize import minimize as solve
 from jaxqn.status import Status
+from jaxqn.transforms.sharding import on_any_mesh
 
 __all__ = ["minimize"]
 
@@ -25,6 +26,7 @@ _OPTIONS = {
 }
 
 
+@on_any_mesh("x0")
 def minimize(
     fun: Callable[..., Array],
     x0: Array,

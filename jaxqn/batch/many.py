@@ -14,9 +14,10 @@ from jaxqn.problem.objective import Objective
 from jaxqn.problem.readings import by_rows, first_that_works
 from jaxqn.solve.minimize import run_to_the_end
 from jaxqn.solve.results import Result
-from jaxqn.transforms import sharding
+from jaxqn.transforms.sharding import on_any_mesh
 
 
+@on_any_mesh()
 def minimize_batch(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -48,15 +49,6 @@ def minimize_batch(
     >>> print(result.success.all(), jnp.allclose(result.x, centres))
     True True
     """
-    if sharding.is_explicit((x0, args, options)):
-        return sharding.automatically(
-            lambda x0, args, options: minimize_batch(
-                fun, x0, args, in_axes, mesh, progress, chunk_size=chunk_size, **options
-            ),
-            x0,
-            args,
-            options,
-        )
     means = driver.Means(mesh, progress, chunk_size).checked()
     jac, has_aux = options.pop("jac", None), options.pop("has_aux", False)
 

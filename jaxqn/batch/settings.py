@@ -23,7 +23,7 @@ _SETTINGS: tuple[Any, ...] = (
 
 def carried(function: Callable[[int], T]) -> Callable[[int], T]:
     """`function`, with this thread's settings in whichever thread calls it."""
-    values, eager = [setting.value for setting in _SETTINGS], jax.config.jax_disable_jit
+    values, eager = [setting.value for setting in _SETTINGS], jax.config.values["jax_disable_jit"]
 
     def call(argument: int) -> T:
         with contextlib.ExitStack() as stack:

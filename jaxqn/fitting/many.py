@@ -21,10 +21,11 @@ from jaxqn.fitting.one import parameters, settled
 from jaxqn.fitting.problem import Choices, Problem, choices_of
 from jaxqn.problem import intake, precision
 from jaxqn.problem.layout import Layout
-from jaxqn.transforms import sharding
+from jaxqn.transforms.sharding import on_any_mesh
 
 
 @habits.explaining
+@on_any_mesh()
 def curve_fit_batch(
     model: Callable[..., Array],
     p0: PyTree,
@@ -74,15 +75,9 @@ def curve_fit_batch(
     names = {"ydata", *([mapped] if isinstance(mapped, str) else mapped)}
     if unknown := sorted(name for name in names if inputs.get(name) is None):
         raise ValueError(f"`mapped` has {unknown}, but no such argument is given.")
-
-    def fit(inputs: dict[str, Any], mask: Any) -> Fit:
-        own = {name: _arrays(inputs[name], name) for name in names}
-        grid = _grid(own, batch_dims, mask)
-        return grid.arranged(_fit(model, choices, inputs, own, grid, means))
-
-    if sharding.is_explicit((inputs, mask)):
-        return sharding.automatically(fit, inputs, mask)
-    return fit(inputs, mask)
+    own = {name: _arrays(inputs[name], name) for name in names}
+    grid = _grid(own, batch_dims, mask)
+    return grid.arranged(_fit(model, choices, inputs, own, grid, means))
 
 
 def _arrays(tree: PyTree, name: str) -> PyTree:

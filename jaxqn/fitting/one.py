@@ -18,7 +18,7 @@ from jaxqn.solve import options as solve_options
 from jaxqn.solve import warm_starts
 from jaxqn.solve.methods import OWLQN
 from jaxqn.solve.minimize import is_watched
-from jaxqn.transforms import sharding
+from jaxqn.transforms.sharding import on_any_mesh
 
 
 @habits.explaining
@@ -60,11 +60,10 @@ def curve_fit(
     1.94 +- 0.09
     """
     choices = choices_of(loss, absolute_sigma, nan_policy)
-    inputs = parameters(p0), Data(xdata, ydata, sigma), args, f_scale, options
-    fit = lambda *inputs: _fit(model, choices, *inputs)
-    return sharding.automatically(fit, *inputs) if sharding.is_explicit(inputs) else fit(*inputs)
+    return _fit(model, choices, parameters(p0), Data(xdata, ydata, sigma), args, f_scale, options)
 
 
+@on_any_mesh()
 def _fit(
     model: Callable,
     choices: Choices,

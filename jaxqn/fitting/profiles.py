@@ -24,6 +24,7 @@ from jaxqn.solve import options
 from jaxqn.spaces.box import Box
 from jaxqn.spaces.orthant import Orthant
 from jaxqn.status import Status
+from jaxqn.transforms.sharding import on_any_mesh
 from jaxqn.transforms.vmap_rule import solve_one
 
 _MOST_REFITS = 80  # for one end
@@ -33,6 +34,7 @@ _LEVEL = 1e-3  # far away, a side is open if doubling the distance gains this sh
 _BELOW = 0.01  # a fall by this share of the aim shows that x was no minimum
 
 
+@on_any_mesh()
 def profile_intervals(
     fun: Callable[..., Array],
     x: PyTree,
@@ -63,6 +65,7 @@ def profile_intervals(
     return objective.jit(_of_likelihood)(dataclasses.replace(solver, space=space), x, rise)
 
 
+@on_any_mesh()
 def of_fit(
     fit: Any, model: Callable, xdata: PyTree, ydata: Any, sigma: Any, args: Any, level: float
 ) -> tuple[PyTree, PyTree]:

@@ -22,6 +22,7 @@ from jaxqn.problem.objective import Objective
 from jaxqn.problem.per_variable import fixed_mask
 from jaxqn.spaces import box
 from jaxqn.transforms.hessians.near import flatness
+from jaxqn.transforms.sharding import on_any_mesh
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _PRESSING = 0.03
@@ -87,6 +88,7 @@ def region(layout: Layout, lower: Any = None, upper: Any = None, fixed: Any = No
     return box.Box(*box.bounds(layout, lower, upper), fixed=fixed_mask(layout, fixed))
 
 
+@on_any_mesh()
 def _assess(fun: Callable[..., Array], x: PyTree, args: Any, **bounds: Any) -> tuple[Array, PyTree]:
     """The covariance and the standard errors."""
 

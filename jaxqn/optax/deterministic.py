@@ -22,6 +22,7 @@ from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve import options
 from jaxqn.solve.methods import BFGS, LBFGS, OWLQN, Method, OneVectorBFGS, resolve
 from jaxqn.spaces.base import Ray, Space
+from jaxqn.transforms.sharding import on_any_mesh
 
 # Enough for a search and a restart, and a bound on what each call costs after convergence.
 _MAX_EVALUATIONS = 50
@@ -78,6 +79,7 @@ def from_method(
         special = isinstance(chosen, OWLQN | OneVectorBFGS)
         return solver if special else dataclasses.replace(solver, space=_Steered())
 
+    @on_any_mesh("params")
     def init(params: PyTree) -> QuasiNewtonState:
         params = intake.start(params, "params")
         layout = Layout.of(params, "params")
@@ -93,6 +95,7 @@ def from_method(
             curvature=build(layout, layout.eps).curvature.init(x),
         )
 
+    @on_any_mesh(like=lambda given: (given["updates"], given["state"]))
     def update(
         updates: PyTree,
         state: Any,

@@ -9,11 +9,13 @@ import optax
 from jax import Array
 
 from jaxqn.arrays.linalg import dot, norm
+from jaxqn.arrays.meshes import on_either
 from jaxqn.arrays.trees import PyTree
 from jaxqn.checks import check_count
 from jaxqn.curvature.limited import Memory, TwoLoop
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.readings import with_args
+from jaxqn.transforms.sharding import on_any_mesh
 
 # The running means forget at this rate a step.
 _FORGETTING = 0.1
@@ -56,11 +58,13 @@ def stochastic_lbfgs(
         raise ValueError(f"`regularization` must be positive, but it is {regularization!r}.")
     curvature = TwoLoop(None, memory_size)
 
+    @on_any_mesh("params")
     def init(params: PyTree) -> StochasticState:
         x = Layout.of(params, "params").flatten(params)
         zero = jnp.zeros((), x.dtype)
         return StochasticState(jnp.zeros((), jnp.int32), curvature.init(x), zero, zero)
 
+    @on_any_mesh(like=lambda given: (given["updates"], given["state"]))
     def update(
         updates: PyTree,
         state: Any,
@@ -89,8 +93,10 @@ def stochastic_lbfgs(
         s = (rate * (allowed / length) * direction).astype(x.dtype)
         s = jnp.where(jnp.isfinite(norm(s)), s, 0)
 
-        gradient = lambda reading: jax.grad(value_fn)(layout.unflatten(x + s), **reading.inputs[0])
-        after = with_args(gradient, (batch,), "value_fn")
+        moved = layout.unflatten(x + s)
+        gradient = lambda at: jax.grad(value_fn)(at[0], **at[1])
+        read = lambda reading: on_either(gradient, (moved, *reading.inputs))
+        after = with_args(read, (batch,), "value_fn")
         y = layout.flatten(layout.conjugate(after)) - (
             steering if grad is None else layout.flatten(grad)
         )

@@ -3,7 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core, source_info_util
+
+from jaxqn.arrays import meshes
 
 Closed = Any  # a jaxpr with its constants
 JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
@@ -36,3 +39,10 @@ def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     with source_info_util.user_context(source.traceback, name_stack=names), equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def evaluate(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs, from the constants followed by the other inputs."""
+    count, types = len(jaxpr.constvars), [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+    run = lambda inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+    return meshes.with_types(types, run, list(inputs))

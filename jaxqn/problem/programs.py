@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxqn.arrays.trees import PyTree, node, static
-from jaxqn.problem.jaxprs import Closed
+from jaxqn.problem.jaxprs import Closed, evaluate
 from jaxqn.problem.layout import Layout
 
 MAX_PROGRAMS = 96
@@ -40,8 +40,7 @@ class Traced:
     data: list[Any]  # the program's constants, and then its inputs before `x`
 
     def __call__(self, x: Any) -> PyTree:
-        closed, count = self.program.closed, len(self.program.closed.consts)
-        flat = jax.core.eval_jaxpr(closed.jaxpr, self.data[:count], *self.data[count:], x)
+        flat = evaluate(self.program.closed.jaxpr, [*self.data, x])
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
 
     def plain(self, x: Any) -> PyTree:

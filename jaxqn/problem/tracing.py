@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxqn.arrays import trees
+from jaxqn.arrays import meshes, trees
 from jaxqn.arrays.trees import PyTree
 from jaxqn.problem import fingerprint, indices, late_losses, lifting, programs
-from jaxqn.problem.jaxprs import Closed
+from jaxqn.problem.jaxprs import Closed, evaluate
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Plain, Program, Traced
 from jaxqn.problem.readings import Reading, with_args
@@ -37,6 +37,17 @@ def trace(
     source: Source,
 ) -> Traced:
     """`derive` applied to `function(x, *reading.inputs)`. Only a new program traces `derive`."""
+    on = lambda inputs: _trace(function, layout, reading._replace(inputs=inputs), derive, source)
+    return meshes.on_either(on, reading.inputs)
+
+
+def _trace(
+    function: Callable[..., PyTree],
+    layout: Layout,
+    reading: Reading,
+    derive: Derive,
+    source: Source,
+) -> Traced:
     flags = [reading.traces(leaf) for leaf in jax.tree.leaves(reading.inputs)]
     arguments, merge = trees.separate(reading.inputs, flags)
     on_leaves = lambda arguments, x: function(layout.structure.unflatten(x), *merge(arguments))
@@ -103,7 +114,7 @@ def _derived(on_leaves: Callable, data: list[Any], layout: Layout, derive: Deriv
 
 def _on_same_data(skipped: int, closed: Closed, outputs: PyTree) -> Plain:
     def plain(data: list[Any], x: Any) -> PyTree:
-        flat = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *data[skipped:], x)
+        flat = evaluate(closed.jaxpr, [*closed.consts, *data[skipped:], x])
         return jax.tree.unflatten(jax.tree.structure(outputs), flat)
 
     return plain
@@ -116,7 +127,7 @@ def _on_own_data(closed: Closed, structure: Any, derived: Closed, layout: Layout
     def plain(data: list[Any], x: Any) -> PyTree:
         constants = [data[places[id(c)]] if id(c) in places else c for c in closed.consts]
         inputs = *data[len(derived.consts) :], *jax.tree.leaves(layout.unflatten(x))
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs))
+        return jax.tree.unflatten(structure, evaluate(closed.jaxpr, [*constants, *inputs]))
 
     return plain
 

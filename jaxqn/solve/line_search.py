@@ -17,6 +17,7 @@ from jaxqn.search.base import Search, Trial, check_search, relative_length, valu
 from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.spaces.base import Ray, Space
 from jaxqn.status import Status, first_of
+from jaxqn.transforms.sharding import on_any_mesh
 
 
 class LineSearchResult(NamedTuple):
@@ -36,6 +37,7 @@ class LineSearchResult(NamedTuple):
     aux: PyTree
 
 
+@on_any_mesh()
 def line_search(
     fun: Callable[..., Any],
     x: PyTree,

@@ -10,12 +10,12 @@ from jaxqn.arrays.trees import PyTree, is_staging, is_traced
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.state import Solver
 from jaxqn.loop.task import Task
-from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Jacobian, Objective
 from jaxqn.solve import options, watched
 from jaxqn.solve.methods import Method
 from jaxqn.solve.results import Result, State, assemble
-from jaxqn.transforms import implicit, sharding
+from jaxqn.transforms import implicit
+from jaxqn.transforms.sharding import on_any_mesh
 
 
 def minimize(
@@ -99,13 +99,11 @@ def minimize(
     return solve(fun, pose, x0, args, progress=progress, **settings)
 
 
+@on_any_mesh("x0")
 def solve(
     fun: Any, pose: options.Pose, x0: PyTree, args: Any, progress: bool = False, **settings: Any
 ) -> Result:
     """`minimize`, for the objective that `pose` makes of the user's `fun`."""
-    if sharding.is_explicit((x0, args, settings)):
-        anew = lambda x0, args, settings: solve(fun, pose, x0, args, progress, **settings)
-        return sharding.automatically(anew, x0, args, settings, flat_size=Layout.of(x0).size)
     objective, solver, x0, curvature = call = options.prepare(pose, x0, args, **settings)
     if is_watched(call, progress):
         return watched.solve(objective, solver, x0, curvature, progress)

@@ -15,10 +15,12 @@ from jaxqn.problem.objective import Objective
 from jaxqn.solve import options
 from jaxqn.solve.lost import Lost
 from jaxqn.solve.results import Result, State, assemble
+from jaxqn.transforms.sharding import on_any_mesh
 
 _AGREEMENT = 1e-3  # between two forms of one gradient, which may round differently
 
 
+@on_any_mesh("x0")
 def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -> State:
     """Evaluate the start and return the state for `step`. It takes the options of `minimize`.
 
@@ -37,6 +39,7 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -
     return State(solver, run, jac, has_aux)
 
 
+@on_any_mesh(like=lambda given: given["state"])
 def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
     """Make one accepted iteration, with the `fun` and `args` given to `init`.
 

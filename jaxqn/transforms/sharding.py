@@ -4,49 +4,75 @@ Such types would have to be spelt out for every product in the solver. Instead t
 put in charge for the length of the call, and the outputs get their types back afterwards.
 """
 
+import functools
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
-from jax.sharding import AxisType, PartitionSpec
+import numpy as np
+from jax.sharding import PartitionSpec
 
-from jaxqn.arrays.trees import PyTree
+from jaxqn.arrays import meshes
+from jaxqn.arrays.trees import PyTree, T
 
-
-def is_explicit(inputs: PyTree) -> bool:
-    ambient = jax.sharding.get_abstract_mesh().explicit_axes
-    return bool(ambient) or any(map(_mesh_of, jax.tree.leaves(inputs)))
-
-
-def _mesh_of(leaf: Any) -> Any:
-    mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else None
-    return mesh if mesh is not None and mesh.explicit_axes else None
+Arguments = ParamSpec("Arguments")
 
 
-def automatically(call: Callable[..., PyTree], *inputs: PyTree, flat_size: int = 0) -> PyTree:
-    """`call(*inputs)`. An output's axis is split like an input's of its length, or `flat_size`."""
-    typed = [leaf for leaf in jax.tree.leaves(inputs) if _mesh_of(leaf)]
-    mesh = _mesh_of(typed[0]) if typed else jax.sharding.get_abstract_mesh()
+def on_any_mesh(
+    variables: str | None = None, like: Callable[[dict[str, Any]], PyTree] | None = None
+) -> Callable[[Callable[Arguments, T]], Callable[Arguments, T]]:
+    """Let an entry point take explicitly sharded arguments, or run under `jax.set_mesh`.
+
+    Args:
+        variables: The argument whose flat vector is split like its leaves.
+        like: From the arguments by name, a tree with the types of the outputs. A state must keep
+            its types, to go round the user's loop.
+    """
+
+    def decorate(entry: Callable[Arguments, T]) -> Callable[Arguments, T]:
+        @functools.wraps(entry)
+        def call(*args: Arguments.args, **options: Arguments.kwargs) -> T:
+            typed = list(filter(meshes.explicit_mesh, jax.tree.leaves((args, options))))
+            mesh = meshes.explicit_mesh(typed[0]) if typed else jax.sharding.get_abstract_mesh()
+            if not mesh.explicit_axes:
+                return entry(*args, **options)
+            named = inspect.signature(entry).bind(*args, **options).arguments
+            spec_of = _by_length(mesh, typed, named.get(variables or ""))
+            with meshes.automatic(mesh):
+                args, options = meshes.adopted((args, options))
+                outputs = entry(*args, **options)
+            leaves, structure = jax.tree.flatten(outputs)
+            specs = map(_spec, jax.tree.leaves(like(named))) if like else map(spec_of, leaves)
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.tree.unflatten(structure, map(jax.sharding.reshard, leaves, specs))
+
+        return call
+
+    return decorate
+
+
+def _spec(leaf: Any) -> PartitionSpec:
+    return jax.typeof(leaf).sharding.spec if meshes.explicit_mesh(leaf) else PartitionSpec()
+
+
+def _by_length(mesh: Any, typed: list[Any], variables: PyTree) -> Callable[[Any], PartitionSpec]:
+    """The rule that an output's axis is split like an input's of its length."""
     splits: dict[int, Any] = {}
     for leaf in typed:
-        pairs = zip(leaf.shape, jax.typeof(leaf).sharding.spec, strict=False)
+        pairs = zip(leaf.shape, _spec(leaf), strict=False)
         splits |= {length: axes for length, axes in pairs if axes is not None}
-    if flat_size and flat_size % mesh.size == 0 and typed and any(jax.typeof(typed[0]).sharding.spec):
-        splits.setdefault(flat_size, mesh.axis_names)
+    leaves = jax.tree.leaves(variables)
+    flat_size = sum(np.size(leaf) * (1 + np.iscomplexobj(leaf)) for leaf in leaves)
+    if flat_size % mesh.size == 0 and any(any(_spec(leaf)) for leaf in leaves):
+        splits.setdefault(flat_size, mesh.explicit_axes)
 
-    def retyped(leaf: jax.Array) -> jax.Array:
+    def spec_of(leaf: Any) -> PartitionSpec:
         spec: list[Any] = [None] * leaf.ndim
         # Each axis of the mesh can serve once, so only the longest known axis is split.
         if known := [k for k, length in enumerate(leaf.shape) if length in splits]:
             longest = max(known, key=lambda k: leaf.shape[k])
             spec[longest] = splits[leaf.shape[longest]]
-        return jax.sharding.reshard(leaf, PartitionSpec(*spec))
+        return PartitionSpec(*spec)
 
-    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
-    with jax.sharding.use_abstract_mesh(automatic):
-        untyped = lambda leaf: (
-            jax.sharding.reshard(leaf, PartitionSpec()) if _mesh_of(leaf) else leaf
-        )
-        outputs = call(*jax.tree.map(untyped, inputs))
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.tree.map(retyped, outputs)
+    return spec_of

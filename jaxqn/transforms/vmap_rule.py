@@ -11,7 +11,8 @@ from jax import Array
 from jaxqn.arrays import trees
 from jaxqn.arrays.ops import take
 from jaxqn.loop.state import Run
-from jaxqn.transforms import pool, sharding
+from jaxqn.transforms import pool
+from jaxqn.transforms.sharding import on_any_mesh
 
 
 def solve_one(job: pool.Job, wanted: Array | None = None) -> Run:
@@ -50,12 +51,7 @@ def _solver(
     @solve.def_vmap
     def add_axis(size: int, batched: list[bool], *leaves: Array) -> tuple[Run, Any]:
         wider = [(has, *axes) for has, axes in zip(batched, mapped, strict=True)]
-        solve = _solver(structure, (size, *shape), wider)
-        runs = (
-            sharding.automatically(solve, *leaves)
-            if sharding.is_explicit(leaves)
-            else solve(*leaves)
-        )
+        runs = on_any_mesh()(_solver(structure, (size, *shape), wider))(*leaves)
         return runs, jax.tree.map(lambda _: True, runs)
 
     return solve

@@ -80,8 +80,52 @@ def inside_shard_map(kind):
     assert_allclose(np.asarray(result), np.asarray(centres))
 
 
+def on_the_chosen_device(kind):
+    used, wanted, centres = set(), jax.devices()[2], np.arange(16.0)
+
+    def probed(x, centre):
+        jax.debug.inspect_array_sharding(x, callback=lambda found: used.update(found.device_set))
+        return (x - centre) ** 2
+
+    solve = lambda centres: jaxqn.minimize_batch(
+        probed, 0.0, (centres,), (None, 0), chunk_size=4, gtol=1e-6
+    )
+    with jax.default_device(wanted):
+        assert solve(centres).x.devices() == {wanted}
+    assert solve(jax.device_put(centres, wanted)).x.devices() == used == {wanted}
+
+
+def under_set_mesh(kind):
+    mesh, data = jax.make_mesh((4,), ("a",), (kind,)), np.linspace(1, 2, 8)
+    with jax.set_mesh(mesh):
+        centre, x0 = jax.device_put((data, 0 * data), PartitionSpec("a"))
+        closed = lambda x: fun(x, centre, 1.0)
+        state = jaxqn.init(closed, x0, gtol=1e-9)
+        state = jax.lax.while_loop(lambda s: ~s.done, lambda s: jaxqn.step(closed, s), state)
+        for found in (
+            state.x,
+            jax.vmap(lambda c: jaxqn.minimize(lambda x: fun(x, c, 1.0), 0.0, gtol=1e-9).x)(centre),
+            jaxqn.minimize_batch(fun, 0.0, (data, 1.0), (None, (0, None)), mesh, gtol=1e-9).x,
+            jaxqn.minimize_batch(fun, x0, (centre, 1.0), (0, (0, None)), gtol=1e-9).x,
+            jaxqn.line_search(closed, x0, centre, search=jaxqn.Exact()).x,
+            data * jaxqn.standard_errors(closed, centre),
+            trained(jaxqn.optax.lbfgs(), closed, x0),
+            trained(jaxqn.optax.stochastic_lbfgs(0.5), closed, x0),
+        ):
+            assert_allclose(np.asarray(found), data, atol=1e-4)
+
+
+def trained(optimizer, loss, x):
+    def update(carry, _):
+        (x, state), (value, grad) = carry, jax.value_and_grad(loss)(carry[0])
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return (x + updates, state), None
+
+    return jax.lax.scan(update, (x, optimizer.init(x)), length=60)[0][0]
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    for check in (batch, fits, large, inside_shard_map):
+    for check in (batch, fits, large, inside_shard_map, on_the_chosen_device, under_set_mesh):
         check(getattr(AxisType, sys.argv[1]))

@@ -1,0 +1,67 @@
+"""Moving between a mesh with explicit axes, and its twin on which the compiler is in charge."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.sharding import AxisType, PartitionSpec
+
+from jaxqn.arrays.trees import PyTree, T
+
+# The user's explicit mesh, while its twin is in force.
+_set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("set_aside", default=None)
+
+
+def explicit_mesh(leaf: Any) -> Any:
+    """The mesh in an array's type, or None if its sharding is no part of that."""
+    mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else None
+    return mesh if mesh is not None and mesh.explicit_axes else None
+
+
+@contextlib.contextmanager
+def automatic(mesh: Any) -> Iterator[None]:
+    twin = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    token = _set_aside.set(mesh)
+    try:
+        with jax.sharding.use_abstract_mesh(twin):
+            yield
+    finally:
+        _set_aside.reset(token)
+
+
+def adopted(tree: PyTree) -> PyTree:
+    """Its arrays, typed for the mesh in force. On the twin, that moves no data."""
+    here = jax.sharding.get_abstract_mesh()
+
+    def adopt(leaf: Any) -> Any:
+        mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else here
+        return leaf if mesh.empty or mesh == here else jax.sharding.reshard(leaf, PartitionSpec())
+
+    return jax.tree.map(adopt, tree)
+
+
+def on_either(function: Callable[[T], PyTree], inputs: T) -> PyTree:
+    """`function(inputs)`, on the user's own mesh if it closes over an array typed for that."""
+    try:
+        return function(inputs)
+    except ValueError:
+        if (mesh := _set_aside.get()) is None:
+            raise
+    with jax.sharding.use_abstract_mesh(mesh):
+        outputs = function(adopted(inputs))
+    return adopted(outputs)
+
+
+def with_types(types: list[Any], function: Callable[[list], list], inputs: list) -> list:
+    """`function(inputs)`, for one that was traced on inputs of these types."""
+    meshes = (getattr(getattr(each, "sharding", None), "mesh", None) for each in types)
+    mesh = next((mesh for mesh in meshes if mesh is not None and mesh.explicit_axes), None)
+    here = jax.sharding.get_abstract_mesh()
+    if mesh is None or here.empty or here == mesh:
+        return function(inputs)
+    with jax.sharding.use_abstract_mesh(mesh):
+        typed = lambda leaf, like: jax.sharding.reshard(leaf, like.sharding.spec)
+        outputs = function(list(map(typed, inputs, types)))
+    return adopted(outputs)
