@@ -216,7 +216,7 @@ def _flagged(
     # A variance can be too small or too large for the dtype, where its root is not.
     lost = doubtful | (errors > 0) & ~((errors * errors > 0) & (errors * errors < jnp.inf))
     covariance = where(lost[None] | lost[:, None], jnp.nan, covariance)
-    covariance = with_fixed(where(diagonal & endless, jnp.inf, covariance), fixed)
+    covariance = with_fixed(where(diagonal & endless[None], jnp.inf, covariance), fixed)
     errors = where(endless, jnp.inf, where(doubtful, jnp.nan, errors))
     if fixed is not None:
         errors, doubtful = where(fixed, 0, errors), doubtful | fixed

@@ -131,7 +131,7 @@ class Damped(Search):
         accepted = share > _LEAST_GAIN
         rejections = where(accepted, 0, state.rejections + 1)
         nielsen = jnp.maximum(_FASTEST_RELEASE, 1 - (2 * share - 1) ** 3)
-        factor = where(accepted, nielsen, 4 * rejections)
+        factor = where(accepted, nielsen, 4 * rejections.astype(share.dtype))
         weight = jnp.maximum(factor * state.weight, jnp.finfo(share.dtype).eps ** 2)
         return Damping(state.step, weight, rejections), accepted, rejections >= MAX_TRIALS
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -45,7 +46,8 @@ class Observations(NamedTuple):
 
     def kept(self, values: Array) -> Array:
         """Zero in the gaps, along the last axis."""
-        return values if self.present is None else where(self.present, values, 0)
+        nothing = np.zeros((), values.dtype)
+        return values if self.present is None else where(self.present, values, nothing)
 
     def weighted(self, values: Array) -> Array:
         """Along the last axis: independent, of equal variance, and zero in the gaps."""
