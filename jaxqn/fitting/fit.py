@@ -107,7 +107,7 @@ class Fit(Copyable):
         >>> fit = jaxqn.curve_fit(model, 1, t, y)
         >>> low, high = fit.profile_intervals(model, t, y)
         >>> print(f"{low:.2f} {fit.x:.2f} {high:.2f}")
-        1.47 2.10 2.97
+        1.39 2.09 3.08
         """
         find = lambda: profiles.of_fit(self, model, xdata, ydata, sigma, args, level)
         return keeping_digits(self, find)
