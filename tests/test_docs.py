@@ -49,6 +49,7 @@ def test_every_status_is_explained():
     assert not [status for status in jaxqn.Status if f"`{status.name}`" not in page]
 
 
+@pytest.mark.slow
 def test_demo(capsys, float32):
     runpy.run_path(str(ROOT / "examples" / "bootstrap.py"), run_name="__main__")
     assert "2,000 of 2,000 converged" in capsys.readouterr().out

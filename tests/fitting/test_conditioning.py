@@ -46,6 +46,7 @@ def test_what_float32_cannot_resolve_has_no_error_bar(float32):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_growth_from_all_ones(x64):
     """The first steps leave a damping that hides the rest, and an undamped step would leap away."""
     t = np.linspace(0, [22, 28, 34, 40], 32).T

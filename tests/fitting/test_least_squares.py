@@ -111,6 +111,7 @@ def test_undetermined_parameters_are_flagged_and_the_others_unharmed():
     assert_allclose(fit.standard_errors, [np.inf, *errors[1:], np.inf], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_methods_failures_and_derivatives():
     assert_allclose(
         jaxqn.curve_fit(decay, [1, 1, 0], T, Y, method="bfgs").x, with_scipy(T, Y)[0], rtol=1e-6

@@ -52,6 +52,7 @@ def test_counts_with_zeros(x64):
     assert_allclose(ends, exact.conf_int(), 3 * rtol)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_rate_by_its_counts():
     rate = lambda counts: jaxqn.curve_fit(lambda p, x: p * x, 1, X + 1, counts, loss="poisson").x
     assert_allclose(jax.grad(rate)(COUNTS + 1.0), 1 / np.sum(X + 1))

@@ -14,6 +14,7 @@ Z = scipy.stats.norm.ppf(0.975)
 
 
 @pytest.mark.parametrize("loss", ["linear", "poisson"])
+@pytest.mark.slow
 def test_a_fit_agrees_with_minos(loss):
     assert error_bars.minos_gap(loss, range(2)) < 0.005
 
@@ -41,6 +42,7 @@ def test_bounds_open_sides_and_fixed_parameters():
     assert_allclose(high, [Z, np.log(1 + Z / 2**0.5), np.inf, 2], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_vmap_and_away_from_the_minimum():
     ends = lambda centre: jaxqn.profile_intervals(lambda x: (x - centre) ** 2 / 2, 0.0)
     low, high = jax.jit(jax.vmap(ends))(jnp.array([0.0, 1.0]))

@@ -36,6 +36,7 @@ def test_traced_whole_numbers_too(float32):
     assert_allclose(fit.x, [2, 3], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_indices_keep_working_and_nothing_overflows_beside_them(float32):
     y = np.array([2, 3])[GROUPS] * CHANNELS**3.0 / 1e9
     fits_exactly(lambda p, x: p[x[0]] * x[1] ** 3 / 1e9, (GROUPS, CHANNELS), y)

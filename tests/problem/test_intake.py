@@ -153,6 +153,7 @@ def test_starts(float32):
         jaxqn.minimize(fun, np.ones(2), lower=np.ma.masked_equal([1.0, 2], 2))
 
 
+@pytest.mark.slow
 def test_the_rows_of_a_batch(float32):
     solve = lambda rows, **more: jaxqn.minimize_batch(
         entry_points.objective(mean), 0.0, (rows,), (None, 0), **more

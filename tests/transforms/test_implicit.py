@@ -26,6 +26,7 @@ def test_every_mode_and_order_against_a_closed_form():
     assert_allclose(jax.hessian(value)(3.0), -1 / 3)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_in_either_order_keep_the_pool():
     a = np.linspace(1.5, 5, 21)
     inside = jax.jit(jax.vmap(jax.grad(lambda a: _log(a).x)))
@@ -49,6 +50,7 @@ def test_a_linear_system_with_aux(n):
 
 
 @pytest.mark.parametrize("n", [10, 300], ids=["dense", "matrix-free"])
+@pytest.mark.slow
 def test_variables_in_units_over_six_decades(n, float32):
     errors = derivatives.errors(derivatives.COUPLINGS[1], n, range(4))
     assert errors.max() < 1e-3
@@ -96,6 +98,7 @@ def test_eigenspaces_against_eigh(manifold):
     assert_allclose(jax.jacrev(ours)(A), jax.jacrev(theirs)(A), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_covariance_follows_its_sample():
     S, change = random_quadratic(3)[0], random_quadratic(3, 1)[0]
     fun = lambda C, S: jnp.linalg.slogdet(C)[1] + jnp.trace(jnp.linalg.solve(C, S))
@@ -103,6 +106,7 @@ def test_a_covariance_follows_its_sample():
     assert_allclose(jax.jvp(fit, (S,), (change,))[1], change, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_failure_gives_nan_and_spoils_no_other_problem():
     data = np.array([1.0, np.nan, 2.0])
     fit = lambda shared, own: jaxqn.minimize(lambda x: jnp.cosh(x - shared * own), 0.0)

@@ -32,6 +32,7 @@ once_only.defvjp(lambda x: (_on_host(x),) * 2, lambda y, cotangent: (y * cotange
 
 
 @pytest.mark.parametrize("n", [2, 300], ids=["dense", "matrix-free"])
+@pytest.mark.slow
 def test_a_custom_vjp(n):
     def solve(a):
         result = jaxqn.minimize(lambda x: jnp.sum(exp(x) - exp(a) * a * x), np.zeros(n))
@@ -40,6 +41,7 @@ def test_a_custom_vjp(n):
     assert_allclose([jax.grad(solve)(2.0), jax.jacfwd(solve)(2.0)], 1.5)
 
 
+@pytest.mark.slow
 def test_an_ode():
     def rate(end):
         final = lambda k: odeint(lambda y, _: -k * y, 1.0, jnp.arange(2.0), rtol=1e-10)[1]

@@ -25,6 +25,7 @@ def _relaxed(length, stiffness, depth, **options):
 
 @pytest.mark.parametrize(("x64", "gtol"), [(False, None), (True, 1e-5)])
 @pytest.mark.parametrize("depth", [0, 1], ids=["in a plane", "askew"])
+@pytest.mark.slow
 def test_a_bond_of_a_free_molecule(x64, gtol, depth):
     with jax.enable_x64(x64):
         for mode in (jax.jacfwd, jax.jacrev):
@@ -48,6 +49,7 @@ def test_the_product_of_a_factorisation_follows_the_svd():
 
 
 @SIZES
+@pytest.mark.slow
 def test_each_mode_in_a_valley_that_one_input_tilts(n):
     def solve(p):
         fun = lambda x: (x[0] + 2 * x[1] - p[0]) ** 2 + p[1] * x[0] + jnp.sum((x[3:] - p[0]) ** 2)
@@ -62,6 +64,7 @@ def test_each_mode_in_a_valley_that_one_input_tilts(n):
 
 
 @SIZES
+@pytest.mark.slow
 def test_the_bottom_of_a_quartic_is_no_valley(n):
     def solve(a, turn):
         u = lambda x: x[0] + turn * x[1]
@@ -74,6 +77,7 @@ def test_the_bottom_of_a_quartic_is_no_valley(n):
         assert_allclose(jax.jacfwd(solve)(2.0, turn), [np.nan, 4])
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_a_batch_where_only_some_are_singular():
     def product(a, weight):
         fun = lambda x: (x[0] * x[1] - a**3) ** 2 + weight * (x[0] - x[1]) ** 2
