@@ -3,7 +3,7 @@
 The diagonal D that best explains the pairs, by making the sum of s.s/D times that of y.D y least,
 is the root of sum(s²) / sum(y²) in each variable. From a few pairs that is noisy, and it does harm
 where the units were alike. So it is adopted only on strong evidence, refined while that lasts, and
-given up for good if the pairs that it leads to are better explained without it.
+given up, until the next such evidence, if the pairs it leads to are better explained without it.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ def review(diagonal: Array, standing: Array, steps: Array, changes: Array) -> Re
     known = (a > 0) & (b > 0)
     factor = where(known, clip(jnp.sqrt(a / b), 1 / _MOST_CHANGE, _MOST_CHANGE), 1)
     gain = jnp.sum(jnp.sqrt(a * b)) ** -2
-    adopt = (standing == UNTRIED) & (gain > _TO_ADOPT)
+    adopt = (standing != ADOPTED) & (gain > _TO_ADOPT)
     refine = (standing == ADOPTED) & (gain > _TO_REFINE)
     decline = (standing == ADOPTED) & (jnp.sum(a * diagonal) * jnp.sum(b / diagonal) < 1)
     new = where(decline, 1, diagonal * factor)

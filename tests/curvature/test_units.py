@@ -73,3 +73,9 @@ def test_a_smooth_source_that_looks_like_units_costs_little():
     result = jaxqn.minimize(energy, 0 * source, gtol=1e-5)
     assert result.success and result.nfev < 5 * len(grid)
     assert result.state.run.curvature[0].standing == units.DECLINED
+
+
+def test_a_diagonal_that_was_given_up_returns_on_new_evidence():
+    review = units.review(np.ones(N), np.int32(units.DECLINED), SCALES, 1 / SCALES)
+    assert review.standing == units.ADOPTED
+    assert_allclose(review.diagonal / SCALES, review.diagonal[0] / SCALES[0])
