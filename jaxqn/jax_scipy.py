@@ -15,7 +15,7 @@ from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve.methods import BFGS, LBFGS
 from jaxqn.solve.minimize import minimize as solve
 from jaxqn.status import Status
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms.contexts import in_any_context
 
 __all__ = ["minimize"]
 
@@ -26,7 +26,7 @@ _OPTIONS = {
 }
 
 
-@on_any_mesh("x0")
+@in_any_context("x0")
 def minimize(
     fun: Callable[..., Array],
     x0: Array,

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     INVALID_PENALTY = 11
     OFF_MANIFOLD = 12
     NOT_RUN = 13
+    MEMBERS_DIFFER = 14
 
     @property
     def message(self) -> str:
@@ -72,6 +73,10 @@ _MESSAGES = {
     Status.INVALID_PENALTY: "The L1 penalty is negative, NaN or infinite. Check `l1`.",
     Status.OFF_MANIFOLD: "The start is not on the manifold. Use its `project` or `random_point`.",
     Status.NOT_RUN: "Masked out, or the batch was interrupted before this problem ended.",
+    Status.MEMBERS_DIFFER: (
+        "A collective of x ties the members of a named axis together, but their starts, options "
+        "or values differ. Give all the same, or stack their variables in one problem."
+    ),
 }
 
 

@@ -18,6 +18,7 @@ OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < 
 os.environ.setdefault("XLA_FLAGS", QUICK + OLD_EMITTERS)
 MAX_EXECUTABLES = 2000  # each takes about 12 of the 65,530 memory mappings that Linux allows
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 plt.switch_backend("agg")
 
 

@@ -21,9 +21,7 @@ def minimize(mean, *args):
 def stepped(mean, *args):
     fun = objective(mean)
     state = jaxqn.init(fun, 0.0, args)
-    while not state.done:
-        state = jaxqn.step(fun, state, args)
-    return state.x
+    return jax.lax.while_loop(lambda s: ~s.done, lambda s: jaxqn.step(fun, s, args), state).x
 
 
 def under_vmap(mean, *args):
@@ -71,3 +69,42 @@ ENTRY_POINTS = [
     *(minimize, stepped, under_vmap, batch, fit, error_bars, gradient_check, line_search),
     *(scipy, jax_scipy, by_optax),
 ]
+
+
+def watched(mean, *args):
+    return jaxqn.minimize(objective(mean), 0.0, args, callback=lambda now: None, history=True).x
+
+
+def limited(mean, *args):
+    method = jaxqn.LBFGS(form="two-loop")
+    return jaxqn.minimize(objective(mean), 0.0, args, method=method, lower=-99, gtol=1e-4).x
+
+
+def fit_batch(mean, *args):
+    model = lambda p, x, *args: p - mean(*args) + 0 * x
+    return jaxqn.curve_fit_batch(model, 1.0, np.zeros(2), np.array([[-0.1, 0.1]]), args=args).x[0]
+
+
+def profile(mean, *args):
+    fun = lambda x, *args: (x / mean(*args)) ** 2 / 2
+    return jaxqn.profile_intervals(fun, 0.0, args, level=0.682689492)[1]
+
+
+def stochastic(mean, *args):
+    fun, x = lambda x, data: objective(mean)(x, *data), jnp.zeros(())
+    optimizer = jaxqn.optax.stochastic_lbfgs(1.0, regularization=1e-6)
+    state = optimizer.init(x)
+    for _ in range(2):
+        updates, state = optimizer.update(x - mean(*args), state, x, value_fn=fun, data=args)
+        x += updates
+    return x
+
+
+def derivative(mean, *args):
+    fun = lambda x, tilt, *args: (x - tilt * mean(*args)) ** 2 / 2
+    return jax.grad(lambda tilt: jaxqn.minimize(fun, 0.0, (tilt, *args), gtol=1e-4).x)(
+        1 + 0 * mean(*args)
+    )
+
+
+EVERY_ENTRY_POINT = [*ENTRY_POINTS, watched, limited, fit_batch, profile, stochastic, derivative]

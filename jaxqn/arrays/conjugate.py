@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import select, where
 
@@ -62,5 +63,7 @@ def solve(
         return ~state.now.met & sound & (state.steps < most_steps)
 
     start = Outcome(zeros, b, size == 0, jnp.full_like(size, jnp.inf))
-    end = lax.while_loop(going, step, _State(start, start, zeros, zeros, size + 1, jnp.int32(0)))
+    end = control.while_loop(
+        going, step, _State(start, start, zeros, zeros, size + 1, jnp.int32(0))
+    )
     return end.best._replace(curvature=end.now.curvature)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn.arrays import control
 from jaxqn.arrays.special import is_key
 from jaxqn.arrays.trees import T, size
 
@@ -27,8 +28,18 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> Array:
     return lax.select(jnp.broadcast_to(condition, shape), *sides)
 
 
+def blank() -> float:
+    """For an entry that has no meaning. It is NaN, unless the user is hunting for those."""
+    return 0.0 if jax.debug_nans.value else math.nan
+
+
 def clip(value: Array, least: Any, most: Any) -> Array:
     return jnp.minimum(jnp.maximum(value, least), most)
+
+
+def either(marked: Array) -> Array:
+    """The entries of a square matrix whose row or column is marked."""
+    return marked[None] | marked[:, None]
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
@@ -57,7 +68,7 @@ def put(tree: T, index: Array, row: T) -> T:
 def put_if(condition: Array, tree: T, index: Array, row: Callable[[], T]) -> T:
     """`put`, if the condition holds."""
     if any(math.prod(leaf.shape[1:]) >= LONG for leaf in jax.tree.leaves(tree)):
-        return lax.cond(condition, lambda: put(tree, index, row()), lambda: tree)
+        return control.cond(condition, lambda: put(tree, index, row()), lambda: tree)
     if size(tree) <= _TINY:  # one kernel, and under `vmap` no gather or scatter
 
         def masked(leaf: Array, new: Array) -> Array:
@@ -86,12 +97,14 @@ def once(tree: T) -> T:
 
 def lazily(length: int, needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()`, which on long vectors is skipped unless `needed`. Short ones never branch."""
-    return compute() if length < LONG else lax.cond(needed, compute, lambda: otherwise)
+    return compute() if length < LONG else control.cond(needed, compute, lambda: otherwise)
 
 
 def seldom(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is `needed`. A batch skips it too, unless one of its problems needs it."""
-    return lax.cond(_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
+    return control.cond(
+        _any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+    )
 
 
 @jax.custom_batching.custom_vmap

@@ -10,6 +10,7 @@ import numpy as np
 
 PyTree = Any
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def static(**options: Any) -> Any:
@@ -59,3 +60,8 @@ def is_traced(tree: PyTree) -> bool:
 def is_staging() -> bool:
     """Whether an enclosing `jit` or `scan` is being traced: then even a new array is a tracer."""
     return is_traced(jax.device_put(np.int32(0)))
+
+
+def transfers_on_purpose(function: Function) -> Function:
+    """The transfer guard is to let it pass, as it does `jax.device_put`."""
+    return jax.transfer_guard("allow")(function)

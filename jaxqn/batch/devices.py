@@ -37,6 +37,19 @@ def spread(solve: Callable[[Any], PyTree], mesh: Mesh, size: int, rows: PyTree) 
     return jax.tree.map(lambda leaf: leaf[:size], each(rows))
 
 
+def shared_out(outcome: PyTree, mesh: Mesh | None) -> PyTree:
+    """On the mesh, if its rows divide evenly."""
+    if mesh is None or len(jax.tree.leaves(outcome)[0]) % mesh.size:
+        return outcome
+    return jax.device_put(outcome, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+
+
+@jax.jit(static_argnames=("size", "mesh"))
+def joined(pieces: list[PyTree], size: int, mesh: Mesh | None) -> PyTree:
+    """The first `size` rows of the chunks."""
+    return shared_out(jax.tree.map(lambda *parts: jnp.concatenate(parts)[:size], *pieces), mesh)
+
+
 def load(leaf: Any, mesh: Mesh, convert: Callable[[Any], Any]) -> jax.Array:
     """An array on the mesh. From the host, each process reads only its own devices' rows."""
     length = len(leaf) + -len(leaf) % mesh.size

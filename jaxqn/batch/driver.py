@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -88,16 +90,18 @@ def _run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
         whole = objective.jit(_solve_rows, solve, mesh if size else None, size)
         return whole(shared, split.load(0, size), np.int32(size))
 
-    by_threads = settings.on_cpu() and mesh is None
-    workers = stream.cores() if by_threads else 1
+    on_cpu = settings.on_cpu() if mesh is None else mesh.devices.flat[0].platform == "cpu"
+    workers = stream.cores() if on_cpu and mesh is None else 1
     working = _shapes(objective.jit(_on_row, footprint), shared, split.shapes)
-    row_bytes = trees.nbytes((split.shapes, working))
+    row_bytes, parts = trees.nbytes((split.shapes, working)), 1 if mesh is None else mesh.size
     planned = size if split.exact else 1 << (size - 1).bit_length()
-    chunk = chunk_size or stream.chunk_size(planned, row_bytes, workers, by_threads, progress)
-    chunk = size if several_hosts else min(chunk, planned)
+    share = math.ceil(planned / parts)
+    chunk = min(planned, parts * stream.chunk_size(share, row_bytes, workers, on_cpu, progress))
+    if several_hosts or (chunk_size and chunk_size < planned):
+        chunk = chunk_size or size
     if mesh is None:
         objective, shared = jax.device_put((objective, shared))  # once, and not for each chunk
-    if by_threads:  # views, whose slices cost nothing
+    if on_cpu and not several_hosts:  # views, whose slices cost nothing
         plain = lambda leaf: isinstance(leaf, jax.Array) and not special.is_key(leaf)
         split = split._replace(rows=[np.asarray(row) if plain(row) else row for row in split.rows])
     # Threads that all began with a fresh program would each compile it.
@@ -108,12 +112,19 @@ def _run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
         count = np.int32(min(chunk, size - start))
         return compiled(shared, split.load(start, start + chunk, mesh), count)
 
-    if chunk == size and not progress:
+    if several_hosts:
         return solve_chunk(0)
-    loaded = chunk if mesh is None else chunk + -chunk % mesh.size
-    rows = [jax.ShapeDtypeStruct((loaded, *row.shape), row.dtype) for row in split.shapes]
-    plan = stream.Plan(size, chunk, workers, warm)
-    return stream.run(solve_chunk, _shapes(compiled, shared, rows, np.int32(0)), plan, progress)
+    rows = [jax.ShapeDtypeStruct((chunk + -chunk % parts, *r.shape), r.dtype) for r in split.shapes]
+    shapes = _shapes(compiled, shared, rows, np.int32(0))
+    plan = stream.Plan(size, chunk, workers, warm, progress)
+    if chunk == size:
+        return stream.on_devices(solve_chunk, shapes, plan, lambda pieces: pieces[0])
+    if on_cpu:
+        return devices.shared_out(stream.on_host(solve_chunk, shapes, plan), mesh)
+    if chunk_size or share * row_bytes > stream.DEVICE_BYTES:
+        return stream.on_host(solve_chunk, shapes, plan)
+    join = functools.partial(devices.joined, size=size, mesh=mesh)
+    return stream.on_devices(solve_chunk, shapes, plan, join)
 
 
 def _on_row(

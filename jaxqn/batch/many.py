@@ -12,12 +12,13 @@ from jaxqn.loop.task import Task
 from jaxqn.problem import intake
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.readings import by_rows, first_that_works
+from jaxqn.problem.tracing import Source
 from jaxqn.solve.minimize import run_to_the_end
 from jaxqn.solve.results import Result
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms.contexts import in_any_context
 
 
-@on_any_mesh()
+@in_any_context()
 def minimize_batch(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -41,7 +42,7 @@ def minimize_batch(
             `warm_start` is mapped by itself.
         mesh: Devices to spread over, which may belong to several processes.
         progress: Show a progress bar.
-        chunk_size: How many problems to load at a time. None suits the device.
+        chunk_size: The most problems to load at a time. None suits the device.
         **options: Those of `minimize`.
 
     >>> centres = jnp.arange(5.0)
@@ -52,11 +53,13 @@ def minimize_batch(
     means = driver.Means(mesh, progress, chunk_size).checked()
     jac, has_aux = options.pop("jac", None), options.pop("has_aux", False)
 
+    source = Source("fun", fun, may_join=True)
+
     def prepare(args: tuple) -> driver.Job:
         split = axes.split(x0, args, options, in_axes)
         start, shown, settings = split.template
         split = split._replace(template=(intake.start(start), shown, settings))
-        pose = lambda layout: Objective.of(fun, layout, shown, jac, has_aux)
+        pose = lambda layout: Objective.of(fun, layout, shown, jac, has_aux, source)
         return driver.prepare(fun, pose, split, means)
 
     return driver.run(

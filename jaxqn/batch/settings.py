@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxqn.arrays.trees import PyTree, T, is_traced
+from jaxqn.arrays.trees import PyTree, T, is_traced, transfers_on_purpose
 
 _SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
@@ -25,6 +25,7 @@ def carried(function: Callable[[int], T]) -> Callable[[int], T]:
     """`function`, with this thread's settings in whichever thread calls it."""
     values, eager = [setting.value for setting in _SETTINGS], jax.config.values["jax_disable_jit"]
 
+    @transfers_on_purpose
     def call(argument: int) -> T:
         with contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):

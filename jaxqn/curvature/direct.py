@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import diagonal_matrix, matvec, norm, solve_definite
 from jaxqn.arrays.ops import select, where
 from jaxqn.arrays.trees import node, static
@@ -37,7 +38,7 @@ class Direct(Curvature):
         self, state: Hessian, pair: Pair, restart: Restart, aim: Aim
     ) -> tuple[Hessian, Array]:
         if self.formula is None:
-            B = lax.cond(aim.new, aim.hessian, lambda: state.matrix)
+            B = control.cond(aim.new, aim.hessian, lambda: state.matrix)
         else:
             growth = dense.growth(state.scalings_left, pair)
             B = self.formula.direct(pair.s, pair.y, pair.Bs, growth).added_to(state.matrix)

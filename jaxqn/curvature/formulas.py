@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import dot, matvec, max_norm, outer
 from jaxqn.arrays.ops import where
 
@@ -161,5 +162,5 @@ def two_loop(
         return r + (item[1] - rho * dot(y, r)) * s, None
 
     ages = jnp.arange(count, dtype=jnp.int32)
-    q, alphas = lax.scan(remove, v, ages, reverse=True)
-    return lax.scan(restore, initial(q), (ages, alphas))[0]
+    q, alphas = control.scan(remove, v, ages, reverse=True)
+    return control.scan(restore, initial(q), (ages, alphas))[0]

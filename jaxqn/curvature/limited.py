@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import dot, matvec, vecmat
 from jaxqn.arrays.ops import once, put_if, seldom, select, take, where
 from jaxqn.arrays.trees import node, static
@@ -96,7 +97,7 @@ class Limited(Curvature):
 
             # A row at a time, since a sum over the rings would copy them.
             zero = jnp.zeros_like(D)
-            sums = lax.fori_loop(jnp.int32(0), jnp.int32(self.memory), add, (zero, zero))
+            sums = control.repeat(self.memory, add, (zero, zero))
             found = units.review(D, ring.standing, *(part / self.memory for part in sums))
             fresh = Start(found.diagonal, jnp.ones_like(ring.start.gamma), None)
             return select(found.changed, fresh, ring.start), found.changed, found.standing

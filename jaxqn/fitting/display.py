@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.arrays.trees import transfers_on_purpose
 from jaxqn.fitting import losses
 from jaxqn.fitting.error_bars import Doubt
 from jaxqn.solve import report
@@ -26,6 +27,7 @@ _REASONS = {
 _BY_ROUNDING = {Doubt.TIED, Doubt.ASTRAY}
 
 
+@transfers_on_purpose
 def message(fit: Any) -> str:
     """The result's, and the observation that a fit could not start from."""
     words, result = fit.result.message, fit.result
@@ -37,6 +39,7 @@ def message(fit: Any) -> str:
     return words
 
 
+@transfers_on_purpose
 def describe(fit: Any) -> tuple[str, Rows]:
     result = fit.result
     if not report.holds_values(result):

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.arrays.linalg import dot, gram, matvec, norm, outer, triangular_factor
-from jaxqn.arrays.ops import seldom, where
+from jaxqn.arrays.ops import blank, either, seldom, where
 from jaxqn.fitting import losses, normal
 from jaxqn.fitting.marquardt import RESOLVED
 from jaxqn.fitting.misfit import Misfit, Tangent
@@ -215,13 +215,12 @@ def _flagged(
     covariance = correlation * outer(errors, errors)
     # A variance can be too small or too large for the dtype, where its root is not.
     lost = doubtful | (errors > 0) & ~((errors * errors > 0) & (errors * errors < jnp.inf))
-    covariance = where(lost[None] | lost[:, None], jnp.nan, covariance)
+    covariance = where(either(lost), jnp.nan, covariance)
     covariance = with_fixed(where(diagonal & endless[None], jnp.inf, covariance), fixed)
     errors = where(endless, jnp.inf, where(doubtful, jnp.nan, errors))
+    correlation = where(either(doubtful), jnp.nan, where(diagonal, 1, correlation))
     if fixed is not None:
-        errors, doubtful = where(fixed, 0, errors), doubtful | fixed
-    unknown = doubtful[None] | doubtful[:, None]
-    correlation = where(unknown, jnp.nan, where(diagonal, 1, correlation))
+        errors, correlation = where(fixed, 0, errors), where(either(fixed), blank(), correlation)
     return jax.tree.map(
         lambda part: where(success, part, jnp.nan), (covariance, errors, correlation)
     )

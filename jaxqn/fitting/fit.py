@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.ops import where
+from jaxqn.arrays.ops import blank, where
 from jaxqn.arrays.trees import PyTree, node, static
 from jaxqn.fitting import display, profiles, uncertainty
 from jaxqn.fitting.error_bars import Details
@@ -79,7 +79,7 @@ class Fit(Copyable):
     def reduced_chi_square(self) -> Array:
         """`chi_square` over `dof`."""
         ratio = lambda: self.chi_square / jnp.asarray(self.dof, self.chi_square.dtype)
-        return keeping_digits(self, lambda: where(self.dof > 0, ratio(), jnp.nan))
+        return keeping_digits(self, lambda: where(self.dof > 0, ratio(), blank()))
 
     def multiplier(self, level: float = 0.95) -> Array:
         """How many standard errors an interval spans each way: Student's t, or normal."""

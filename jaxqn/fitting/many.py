@@ -21,11 +21,11 @@ from jaxqn.fitting.one import parameters, settled
 from jaxqn.fitting.problem import Choices, Problem, choices_of
 from jaxqn.problem import intake, precision
 from jaxqn.problem.layout import Layout
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms.contexts import in_any_context
 
 
 @habits.explaining
-@on_any_mesh()
+@in_any_context()
 def curve_fit_batch(
     model: Callable[..., Array],
     p0: PyTree,

@@ -13,7 +13,7 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.fitting.data import Abscissa, abscissae
 from jaxqn.fitting.observations import as_vector
 from jaxqn.fitting.whole_numbers import without_overflow
-from jaxqn.problem import intake, modes, readings
+from jaxqn.problem import collectives, intake, modes, readings
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Traced
 from jaxqn.problem.readings import Reading
@@ -45,6 +45,8 @@ def traced(
             return _like(y, jnp.asarray(function(p, x)))
 
         program = trace(predict, layout, reading, _with_jacobian, Source("model", model))
+        if axes := program.program.ties.untyped:
+            raise ValueError(collectives.refusal("model", axes))
         return program, len(jax.tree.leaves(reading.inputs[1]))
 
     pairs = (

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
 from jaxqn.arrays.trees import PyTree, is_staging, is_traced
@@ -17,8 +18,8 @@ from jaxqn.problem.layout import Layout
 from jaxqn.solve import options as solve_options
 from jaxqn.solve import warm_starts
 from jaxqn.solve.methods import OWLQN
-from jaxqn.solve.minimize import is_watched
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.solve.minimize import is_watched, to_its_end
+from jaxqn.transforms.contexts import in_any_context
 
 
 @habits.explaining
@@ -63,7 +64,7 @@ def curve_fit(
     return _fit(model, choices, parameters(p0), Data(xdata, ydata, sigma), args, f_scale, options)
 
 
-@on_any_mesh()
+@in_any_context()
 def _fit(
     model: Callable,
     choices: Choices,
@@ -86,11 +87,11 @@ def _fit(
         return routes.watching(problem, solver, p0, curvature, progress)
     if solver.callback is not None:
         problem = problem.owned_by(model)
-    if choices.sprint and not (is_traced(call) or is_staging()):
+    if problem.choices.sprint and not (is_traced(call) or is_staging() or jax.debug_nans.value):
         fit, enough = problem.jit(routes.if_easy)(solver, p0)  # the loop may never be compiled
         if enough:
             return fit
-    return problem.jit(routes.to_the_end)(solver, p0, curvature)
+    return to_its_end(problem, routes.to_the_end, solver, p0, curvature)
 
 
 def parameters(p0: PyTree) -> PyTree:

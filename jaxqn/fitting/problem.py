@@ -65,6 +65,8 @@ class Problem(Traced):
         f_scale = _checked_loss(choices.loss, data, f_scale)
         traced, x_arrays = models.traced(model, layout, xdata, data.x, args, data.y)
         data = data._replace(x=datas.floats(data.x) if choices.omit else None)
+        if traced.program.has_checks:  # only the loop stops where one fails
+            choices = dataclasses.replace(choices, sprint=False)
         return cls(traced.program, traced.data, data, f_scale, choices, x_arrays)
 
     def misfit(self, space: Space, x: Array) -> Misfit:

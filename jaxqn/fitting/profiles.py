@@ -1,6 +1,7 @@
 """Profile intervals: how far each parameter can go, with the others refitted, as MINOS has it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn.arrays import control
 from jaxqn.arrays.ops import clip, select, where
 from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.fitting import by_loop, error_bars, uncertainty
@@ -24,7 +26,8 @@ from jaxqn.solve import options
 from jaxqn.spaces.box import Box
 from jaxqn.spaces.orthant import Orthant
 from jaxqn.status import Status
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms import opaque
+from jaxqn.transforms.contexts import in_any_context
 from jaxqn.transforms.vmap_rule import solve_one
 
 _MOST_REFITS = 80  # for one end
@@ -34,7 +37,7 @@ _LEVEL = 1e-3  # far away, a side is open if doubling the distance gains this sh
 _BELOW = 0.01  # a fall by this share of the aim shows that x was no minimum
 
 
-@on_any_mesh()
+@in_any_context()
 def profile_intervals(
     fun: Callable[..., Array],
     x: PyTree,
@@ -65,7 +68,7 @@ def profile_intervals(
     return objective.jit(_of_likelihood)(dataclasses.replace(solver, space=space), x, rise)
 
 
-@on_any_mesh()
+@in_any_context()
 def of_fit(
     fit: Any, model: Callable, xdata: PyTree, ydata: Any, sigma: Any, args: Any, level: float
 ) -> tuple[PyTree, PyTree]:
@@ -100,7 +103,15 @@ def _solver(layout: Layout, eps: float, method: Any) -> Solver:
 
 def _of_likelihood(objective: Objective, solver: Solver, x: PyTree, rise: Array) -> tuple:
     objective, solver, x = lax.stop_gradient((objective, solver, solver.layout.flatten(x)))
-    return _intervals(objective, solver, x, objective.evaluate(x).value, rise, solve_one)
+    objective.audit(x)
+    return opaque.call(
+        functools.partial(_intervals, solve=solve_one),
+        objective,
+        solver,
+        x,
+        objective.evaluate(x).value,
+        rise,
+    )
 
 
 def _of_fit(problem: Problem, solver: Solver, *known: Any) -> tuple:
@@ -115,7 +126,10 @@ def _of_fit(problem: Problem, solver: Solver, *known: Any) -> tuple:
     rounding = eps**1.5 * jnp.sum(misfit.observed.weighted(misfit.observed.y) ** 2)
     same = ~(jnp.abs(value * unit * unit - fun) > (0.01 * value + rounding) * unit * unit)
     rise = where(success & same & (known_sigma | (dof > 0)), rise, jnp.nan)
-    return _intervals(misfit, solver, x, value, rise, by_loop.solve), same | ~success
+    ends = opaque.call(
+        functools.partial(_intervals, solve=by_loop.solve), misfit, solver, x, value, rise
+    )
+    return ends, same | ~success
 
 
 class _Hunt(NamedTuple):
@@ -163,7 +177,7 @@ def _intervals(
         hunt = _Hunt(
             first, zero, zero + jnp.inf, no, x, jnp.zeros_like(x), unknown, jnp.int32(0), wanted
         )
-        distance = lax.while_loop(lambda hunt: hunt.running, refit, hunt).end
+        distance = control.while_loop(lambda hunt: hunt.running, refit, hunt).end
         return where(distance >= room, wall, centre + side * distance)
 
     owners = jnp.tile(jnp.eye(x.size, dtype=bool), (2, 1))

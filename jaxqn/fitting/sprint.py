@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import dot, matmul, matvec, outer, solve_definite
 from jaxqn.arrays.ops import once, select, where
 from jaxqn.fitting import marquardt, normal
@@ -88,7 +89,9 @@ class Sprint(NamedTuple):
         return Lap(point, ray, search, stiffness, nit, nfev, running)
 
     def solve(self) -> Run:
-        return self.finish(lax.while_loop(lambda lap: lap.running, self.take_pass, self.start()))
+        return self.finish(
+            control.while_loop(lambda lap: lap.running, self.take_pass, self.start())
+        )
 
     @staticmethod
     def finish(lap: Lap) -> Run:

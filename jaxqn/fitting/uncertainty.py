@@ -1,6 +1,7 @@
 """Error bars from the curvature of a log-likelihood: always the true one, never BFGS's estimate."""
 
 import contextlib
+import functools
 import numbers
 import warnings
 from collections.abc import Callable
@@ -13,16 +14,17 @@ import scipy.special
 from jax import Array
 
 from jaxqn.arrays.linalg import gram, matvec, outer, solve_definite
-from jaxqn.arrays.ops import where
-from jaxqn.arrays.trees import PyTree, is_traced
+from jaxqn.arrays.ops import either, where
+from jaxqn.arrays.trees import PyTree, is_traced, transfers_on_purpose
 from jaxqn.curvature.model import unit_scale
 from jaxqn.problem import intake, precision
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.per_variable import fixed_mask
 from jaxqn.spaces import box
+from jaxqn.transforms import opaque
+from jaxqn.transforms.contexts import in_any_context
 from jaxqn.transforms.hessians.near import flatness
-from jaxqn.transforms.sharding import on_any_mesh
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _PRESSING = 0.03
@@ -65,6 +67,7 @@ def standard_errors(fun: Callable[..., Array], x: PyTree, args: Any = (), **boun
     return _assess(fun, x, args, **bounds)[1]
 
 
+@transfers_on_purpose
 def confidence_intervals(
     fun: Callable[..., Array], x: PyTree, args: Any = (), level: float = 0.95, **bounds: Any
 ) -> tuple[PyTree, PyTree]:
@@ -88,7 +91,7 @@ def region(layout: Layout, lower: Any = None, upper: Any = None, fixed: Any = No
     return box.Box(*box.bounds(layout, lower, upper), fixed=fixed_mask(layout, fixed))
 
 
-@on_any_mesh()
+@in_any_context()
 def _assess(fun: Callable[..., Array], x: PyTree, args: Any, **bounds: Any) -> tuple[Array, PyTree]:
     """The covariance and the standard errors."""
 
@@ -119,7 +122,11 @@ def _covariance(
     objective: Objective, layout: Layout, blur: float, x: PyTree, bounds: box.Box
 ) -> Array:
     """A gradient counts as zero if a relative error of `blur` in x explains it."""
-    x = layout.flatten(x)
+    objective.audit(x := layout.flatten(x))
+    return opaque.call(functools.partial(_inverse_hessian, blur), objective, x, bounds)
+
+
+def _inverse_hessian(blur: float, objective: Objective, x: Array, bounds: box.Box) -> Array:
     gradient, hessian = objective.gradient(x), objective.hessian(x)
     gradient = where(jnp.abs(gradient) < blur * matvec(jnp.abs(hessian), jnp.abs(x)), 0, gradient)
     held = (bounds.active(x) != 0) | ~(jnp.abs(gradient) * unit_scale(hessian) <= _PRESSING)
@@ -130,13 +137,13 @@ def _covariance(
 
 def with_fixed(covariance: Array, fixed: Array | None) -> Array:
     """A fixed parameter does not vary."""
-    return covariance if fixed is None else where(fixed[:, None] | fixed[None], 0, covariance)
+    return covariance if fixed is None else where(either(fixed), 0, covariance)
 
 
 def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) -> Array:
     """The covariance, flagged as `covariance` describes."""
     identity = jnp.eye(held.size, dtype=information.dtype)
-    information = where(held[:, None] | held[None], identity, information)
+    information = where(either(held), identity, information)
     scale = jax.lax.stop_gradient(unit_scale(information))
     # A ridge at the level of the noise makes a singular matrix invertible. A variance that the
     # ridge then decides, and not the data, marks its parameter as undetermined.
@@ -149,7 +156,7 @@ def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) 
     undetermined |= ridge * jnp.sum(squared * inverse, axis=1) > squared.diagonal() / 2
     matrix = ((inverse + inverse.T) / 2 + bias) * outer(scale, scale)
     flagged = undetermined | held
-    matrix = where(flagged[:, None] | flagged[None] | ~jnp.all(pivots > 0), jnp.nan, matrix)
+    matrix = where(either(flagged) | ~jnp.all(pivots > 0), jnp.nan, matrix)
     return where((identity > 0) & undetermined[None] & jnp.all(pivots > 0), jnp.inf, matrix)
 
 

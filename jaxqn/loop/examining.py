@@ -1,8 +1,9 @@
 """How a run without a `gtol` lends its passes to an examination, and when."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import once, select, where
 from jaxqn.examination import exam as exams
@@ -40,7 +41,7 @@ def listen(
 
     no = jnp.bool(False)
     nothing = Finding(no, no, no, no, run.point.value, exam.noise.size, no)
-    return lax.cond(exam.under_way, advance, lambda: (exam, nothing))
+    return control.cond(exam.under_way, advance, lambda: (exam, nothing))
 
 
 def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
@@ -62,7 +63,7 @@ def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
         return exam._replace(survey=None), Ray(direction, dot(gradient, direction))
 
     probing, unchanged = begins | work.exam.under_way, (work.exam._replace(survey=None), work.ray)
-    exam, ray = lax.cond(probing, probe, lambda: unchanged)
+    exam, ray = control.cond(probing, probe, lambda: unchanged)
     search = work.search._replace(step=where(probing, exam.probe.step, work.search.step))
     return work._replace(ray=ray, search=search, exam=exam._replace(survey=work.exam.survey))
 

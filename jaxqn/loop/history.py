@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.ops import put_if
+from jaxqn.arrays.ops import blank, put_if
 from jaxqn.arrays.trees import PyTree
 
 
 class History(NamedTuple):
     """Entry k describes iterate k, and entry 0 the start. Past `nit`, floats are NaN and counts 0.
+
+    Under `jax.debug_nans` those floats are 0 too.
 
     >>> result = jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0, history=True)
     >>> print(result.history.fun[0], result.history.fun[result.nit])
@@ -25,9 +27,9 @@ class History(NamedTuple):
 
 
 def empty(length: int, x: Array, with_x: bool) -> History:
-    blank = jnp.full(length, jnp.nan, x.dtype)
-    iterates = jnp.full((length, x.size), jnp.nan, x.dtype) if with_x else None
-    return History(blank, blank, blank, jnp.zeros(length, jnp.int32), iterates)
+    floats = jnp.full(length, blank(), x.dtype)
+    iterates = jnp.full((length, x.size), blank(), x.dtype) if with_x else None
+    return History(floats, floats, floats, jnp.zeros(length, jnp.int32), iterates)
 
 
 def record(history: History, at: Array, entry: History, accepted: Array) -> History:

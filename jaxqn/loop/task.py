@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
+from jaxqn.arrays import control
+from jaxqn.arrays.ops import select
 from jaxqn.arrays.trees import PyTree
 from jaxqn.curvature.initial import FromHessian
 from jaxqn.curvature.model import inverse
@@ -52,6 +54,9 @@ def take_pass(objective: Objective, solver: Solver, run: Run) -> Run:
     """Evaluate the objective once, at the trial point, and act on it."""
     trial = objective.evaluate(stages.propose(solver, run))
     after = stages.absorb(solver, run, trial, objective)
+    if objective.program.has_checks:
+        failed = run.running & objective.fails_a_check(trial.x)
+        after = select(failed, state.stop_if(True, run)._replace(point=trial), after)
     if solver.callback is None:
         return after
     stop = callbacks.ask_host(solver.callback, after.nit > run.nit, state.iterate(solver, after))
@@ -66,4 +71,4 @@ def advance(objective: Objective, solver: Solver, run: Run, until: Array | None 
             return run.running
         return run.running & ((run.nit < until) | (run.nfev == 0))
 
-    return lax.while_loop(unfinished, lambda run: take_pass(objective, solver, run), run)
+    return control.while_loop(unfinished, lambda run: take_pass(objective, solver, run), run)

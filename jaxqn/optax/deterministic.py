@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxqn.arrays import varying
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.trees import PyTree, node
 from jaxqn.loop.stages import absorb
@@ -22,7 +23,8 @@ from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve import options
 from jaxqn.solve.methods import BFGS, LBFGS, OWLQN, Method, OneVectorBFGS, resolve
 from jaxqn.spaces.base import Ray, Space
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms import opaque
+from jaxqn.transforms.contexts import in_any_context
 
 # Enough for a search and a restart, and a bound on what each call costs after convergence.
 _MAX_EVALUATIONS = 50
@@ -79,13 +81,13 @@ def from_method(
         special = isinstance(chosen, OWLQN | OneVectorBFGS)
         return solver if special else dataclasses.replace(solver, space=_Steered())
 
-    @on_any_mesh("params")
+    @in_any_context("params")
     def init(params: PyTree) -> QuasiNewtonState:
         params = intake.start(params, "params")
         layout = Layout.of(params, "params")
         zero, count = jnp.zeros((), layout.dtype), jnp.zeros((), jnp.int32)
         x = layout.flatten(params)
-        return QuasiNewtonState(
+        state = QuasiNewtonState(
             count=count,
             params=layout.unflatten(x),
             value=zero + jnp.inf,
@@ -94,8 +96,9 @@ def from_method(
             info=SearchInfo(count, zero, zero),
             curvature=build(layout, layout.eps).curvature.init(x),
         )
+        return varying.widened(state, varying.axes_of(x))
 
-    @on_any_mesh(like=lambda given: (given["updates"], given["state"]))
+    @in_any_context(like=lambda given: (given["updates"], given["state"]))
     def update(
         updates: PyTree,
         state: Any,
@@ -114,9 +117,15 @@ def from_method(
         objective = Objective.of(fun, layout, (extra,), source=Source("value_fn", value_fn))
         solver = build(layout, objective.precision(layout))
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        return objective.jit(_iterate)(solver, state, params, value, grad, updates, rate)
+        return objective.jit(_update)(solver, state, params, value, grad, updates, rate)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _update(objective: Objective, solver: Solver, *given: Any) -> tuple[PyTree, QuasiNewtonState]:
+    updates, state, x = opaque.call(_iterate, objective, solver, *given)
+    objective.audit(x)
+    return updates, state
 
 
 def _iterate(
@@ -128,7 +137,7 @@ def _iterate(
     grad: PyTree,
     steering: PyTree,
     rate: Array | None,
-) -> tuple[PyTree, QuasiNewtonState]:
+) -> tuple[PyTree, QuasiNewtonState, Array]:
     layout, space = solver.layout, solver.space
     solver = dataclasses.replace(solver, needs_scale=solver.needs_scale & (state.count == 0))
     x, grad, steering = map(layout.flatten, (params, grad, steering))
@@ -148,7 +157,7 @@ def _iterate(
     end, c1, c2 = run.point, getattr(solver.search, "c1", 0), getattr(solver.search, "c2", 1)
     s = end.x - x
     forecast = dot(grad, s)
-    return layout.unflatten(s), QuasiNewtonState(
+    state = QuasiNewtonState(
         count=state.count + 1,
         params=layout.unflatten(x),
         value=end.value - space.penalty(end.x),
@@ -161,6 +170,7 @@ def _iterate(
         ),
         curvature=run.curvature,
     )
+    return layout.unflatten(s), varying.widened(state, varying.axes_of(s)), end.x
 
 
 def lbfgs(

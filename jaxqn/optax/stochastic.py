@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxqn.arrays import varying
 from jaxqn.arrays.linalg import dot, norm
 from jaxqn.arrays.meshes import on_either
 from jaxqn.arrays.trees import PyTree
@@ -15,7 +16,7 @@ from jaxqn.checks import check_count
 from jaxqn.curvature.limited import Memory, TwoLoop
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.readings import with_args
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms.contexts import in_any_context
 
 # The running means forget at this rate a step.
 _FORGETTING = 0.1
@@ -58,13 +59,14 @@ def stochastic_lbfgs(
         raise ValueError(f"`regularization` must be positive, but it is {regularization!r}.")
     curvature = TwoLoop(None, memory_size)
 
-    @on_any_mesh("params")
+    @in_any_context("params")
     def init(params: PyTree) -> StochasticState:
         x = Layout.of(params, "params").flatten(params)
         zero = jnp.zeros((), x.dtype)
-        return StochasticState(jnp.zeros((), jnp.int32), curvature.init(x), zero, zero)
+        state = StochasticState(jnp.zeros((), jnp.int32), curvature.init(x), zero, zero)
+        return varying.widened(state, varying.axes_of(x))
 
-    @on_any_mesh(like=lambda given: (given["updates"], given["state"]))
+    @in_any_context(like=lambda given: (given["updates"], given["state"]))
     def update(
         updates: PyTree,
         state: Any,

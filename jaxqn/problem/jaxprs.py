@@ -1,12 +1,12 @@
 """Reading and running JAX's traced programs, on every supported version."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core, source_info_util
 
-from jaxqn.arrays import meshes
+from jaxqn.arrays import meshes, varying
 
 Closed = Any  # a jaxpr with its constants
 JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
@@ -41,8 +41,18 @@ def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     return outputs if primitive.multiple_results else [outputs]
 
 
+def run(equations: Iterable[Any], values: dict, apply: Callable = apply) -> Callable[[Any], list]:
+    """Add their outputs to the `values` of the variables. This gives a way to read atoms there."""
+    read = lambda atoms: [atom.val if is_literal(atom) else values[atom] for atom in atoms]
+    for equation in equations:
+        values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read
+
+
 def evaluate(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
     """The outputs, from the constants followed by the other inputs."""
     count, types = len(jaxpr.constvars), [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
-    run = lambda inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
-    return meshes.with_types(types, run, list(inputs))
+    if varying.device_axes():
+        inputs = list(map(varying.widened, inputs, map(varying.axes_of, types)))
+    call = lambda inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+    return meshes.with_types(types, call, list(inputs))

@@ -13,6 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxqn.arrays.trees import PyTree, T
+from jaxqn.arrays.varying import widened_like
 
 Linear = Callable[[PyTree], PyTree]
 
@@ -30,9 +31,10 @@ def first_allowed(*ways: Callable[[], T]) -> T:
 def symmetric_jacobian(gradient: Callable[[Array], Array], x: Array) -> tuple[Array, Linear]:
     """The gradient, and the product with the Hessian."""
     if _runs(lambda x: jax.vmap(jax.linearize(gradient, x)[1])(x[None]), x):
-        return jax.linearize(gradient, x)
+        value, product = jax.linearize(gradient, x)
+        return value, lambda vector: product(widened_like(vector, x))
     value, pull_back = jax.vjp(gradient, x)
-    return value, lambda vector: pull_back(vector)[0]
+    return value, lambda vector: pull_back(widened_like(vector, x))[0]
 
 
 def has_jacobian(gradient: Callable[[Array], Array], x: Array) -> bool:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.arrays import varying
+from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, node
-from jaxqn.problem import modes
+from jaxqn.problem import collectives, modes
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Traced
 from jaxqn.problem.tracing import Source, trace_with_args
@@ -51,6 +53,14 @@ class Objective(Traced):
         traced = trace_with_args(function, layout, args, derive, source or Source("fun", fun))
         return cls(traced.program, traced.data)
 
+    def __call__(self, x: Array) -> PyTree:
+        value, gradient, aux = Traced.__call__(self, x)
+        if axes := self.program.ties.untyped:
+            # With no types to go by, JAX differentiates the sum of all members' values.
+            gradient = jax.lax.pmean(gradient, varying.ordered(axes))
+            value = where(collectives.agree(value, axes), value, jnp.nan)
+        return value, gradient, aux
+
     @property
     def aux_shapes(self) -> PyTree:
         return self.program.outputs[2]
@@ -64,9 +74,10 @@ class Objective(Traced):
         return self.plain(x)[0]
 
     def gradient(self, x: Array) -> Array:
-        return self(x)[1]
+        return self(collectives.as_one(x, self.program.ties.untyped))[1]
 
     def hessian(self, x: Array) -> Array:
+        x = varying.widened_like(x, self.program.closed.in_avals[-1])
         ways = (lambda mode=mode: mode(self.gradient)(x) for mode in (jax.jacfwd, jax.jacrev))
         matrix = modes.first_allowed(*ways)
         return (matrix + matrix.T) / 2

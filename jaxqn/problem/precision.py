@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.arrays.trees import T, is_traced
+from jaxqn.arrays.trees import T, is_traced, transfers_on_purpose
 
 ENABLE_X64 = 'run `jax.config.update("jax_enable_x64", True)` first'
 
@@ -191,6 +191,7 @@ def depth_of_caller() -> int:
     return depth
 
 
+@transfers_on_purpose
 def keeping_digits(tree: Any, compute: Callable[[], T]) -> T:
     """`compute()`. If `tree` has float64 and JAX does not, that is in float64, and gives NumPy."""
     if is_available(tree) or is_traced(tree):

@@ -12,7 +12,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jaxqn.arrays import varying
 from jaxqn.arrays.trees import PyTree, node, static
+from jaxqn.problem import assertions
+from jaxqn.problem.collectives import Ties
 from jaxqn.problem.jaxprs import Closed, evaluate
 from jaxqn.problem.layout import Layout
 
@@ -25,8 +28,9 @@ Plain = Callable[[list[Any], Any], PyTree]
 class Program:
     """A traced function of its data and `x`, and whatever has been compiled around it."""
 
-    def __init__(self, closed: Closed, outputs: PyTree, plain: Plain) -> None:
-        self.closed, self.outputs, self.plain = closed, outputs, plain
+    def __init__(self, closed: Closed, outputs: PyTree, plain: Plain, ties: Ties) -> None:
+        self.closed, self.outputs, self.plain, self.ties = closed, outputs, plain, ties
+        self.has_checks = assertions.has_any(closed)
         # Compiled code refers back to the program, through caches that the garbage collector
         # cannot see into. So it is held only while the program is remembered.
         self.compiled: dict[Hashable, Callable[..., Any]] | None = None
@@ -40,11 +44,29 @@ class Traced:
     data: list[Any]  # the program's constants, and then its inputs before `x`
 
     def __call__(self, x: Any) -> PyTree:
+        return self._muted(lambda: self._unmuted(x))
+
+    def plain(self, x: Any) -> PyTree:
+        return self._muted(lambda: self.program.plain(self.data, x))
+
+    def fails_a_check(self, x: Any) -> Any:
+        """For any of the members that are tied together."""
+        if not self.program.has_checks:
+            return False
+        failed, axes = assertions.muted(lambda: self._unmuted(x))[0], self.program.ties.axes
+        return jax.lax.psum(failed, varying.ordered(axes)) > 0 if axes else failed
+
+    def audit(self, x: Any) -> None:
+        """Call it where `checkify` and `debug_nans` can see. Without them nothing is compiled."""
+        if self.program.has_checks or not assertions.has_other_effects(self.program.closed):
+            jax.lax.stop_gradient(self)._unmuted(jax.lax.stop_gradient(x))
+
+    def _unmuted(self, x: Any) -> PyTree:
         flat = evaluate(self.program.closed.jaxpr, [*self.data, x])
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
 
-    def plain(self, x: Any) -> PyTree:
-        return self.program.plain(self.data, x)
+    def _muted(self, call: Callable[[], PyTree]) -> PyTree:
+        return assertions.muted(call)[1] if self.program.has_checks else call()
 
     def jit(
         self, function: Callable[..., Any], *options: Hashable, donate: bool = False
@@ -55,14 +77,15 @@ class Traced:
         """
         program = self.program
         compiled = {} if (known := program.compiled) is None else known
-        if (function, options) not in compiled:
+        key = _key(function, options)
+        if key not in compiled:
 
             def call(bare: Self, *operands: Any) -> Any:
                 return function(dataclasses.replace(bare, program=program), *options, *operands)
 
             call.__name__ = function.__name__
-            compiled.setdefault((function, options), jax.jit(call, donate_argnums=(1,) * donate))
-        return functools.partial(compiled[function, options], self.bare())
+            compiled.setdefault(key, jax.jit(call, donate_argnums=(1,) * donate))
+        return functools.partial(compiled[key], self.bare())
 
     def precision(self, layout: Layout) -> float:
         """The rounding unit of the problem: the coarser of its variables' and its value's."""
@@ -79,12 +102,22 @@ class Traced:
         """
         if (program := self.program).compiled is None:
             return self
-        twin = lambda: Program(program.closed, program.outputs, program.plain)
+        twin = lambda: Program(program.closed, program.outputs, program.plain, program.ties)
         owned = shared((program, id(_lasting(owner))), twin, owner)
         return dataclasses.replace(self, program=owned)
 
     def has_compiled(self, function: Callable[..., Any], *options: Hashable) -> bool:
-        return (function, options) in (self.program.compiled or ())
+        return _key(function, options) in (self.program.compiled or ())
+
+
+def _key(function: Callable[..., Any], options: tuple) -> Hashable:
+    return function, options, jax.debug_nans.value  # which changes `ops.blank`
+
+
+def uses_vmap_axis(tree: PyTree) -> bool:
+    """Whether a program in it needs all members of a `vmap` at once, and so no rule of ours."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
+    return any(isinstance(node, Traced) and node.program.ties.of_vmap for node in nodes)
 
 
 # Each program with the weak references that end its stay, the least recently used first.

@@ -5,14 +5,17 @@ it is traced, its data is lifted out, and what remains is looked up among the pr
 Lifting also lets `vmap` and `grad` see the values that a function closes over.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxqn.arrays import meshes, trees
-from jaxqn.arrays.trees import PyTree
-from jaxqn.problem import fingerprint, indices, late_losses, lifting, programs
+from jaxqn.arrays import meshes, trees, varying
+from jaxqn.arrays.trees import PyTree, T
+from jaxqn.arrays.varying import Axes
+from jaxqn.problem import collectives, fingerprint, indices, late_losses, lifting, programs
+from jaxqn.problem.collectives import Ties
 from jaxqn.problem.jaxprs import Closed, evaluate
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Plain, Program, Traced
@@ -27,6 +30,14 @@ class Source(NamedTuple):
 
     name: str
     function: Any
+    may_join: bool = False  # the caller can solve for members that each have their own x
+
+
+class _Trace(NamedTuple):
+    on_leaves: Callable  # of the arguments' and the variables' leaves
+    closed: Closed
+    structure: Any  # of the outputs
+    x_differs: Axes  # between devices
 
 
 def trace(
@@ -37,27 +48,54 @@ def trace(
     source: Source,
 ) -> Traced:
     """`derive` applied to `function(x, *reading.inputs)`. Only a new program traces `derive`."""
-    on = lambda inputs: _trace(function, layout, reading._replace(inputs=inputs), derive, source)
+
+    def on(inputs: tuple) -> Traced:
+        arguments, merge = trees.separate(inputs, map(reading.traces, jax.tree.leaves(inputs)))
+        on_leaves = lambda arguments, x: function(layout.structure.unflatten(x), *merge(arguments))
+        traced = _along_named_axes(on_leaves, arguments, layout, source.name)
+        return _as_program(traced, arguments, layout, derive, source)
+
     return meshes.on_either(on, reading.inputs)
 
 
-def _trace(
-    function: Callable[..., PyTree],
-    layout: Layout,
-    reading: Reading,
-    derive: Derive,
-    source: Source,
+def _along_named_axes(on_leaves: Callable, arguments: list, layout: Layout, name: str) -> _Trace:
+    """With x differing between devices wherever the problem does, and no needless collective."""
+    given = varying.given()
+    x_differs, others = given.variables, given.anything
+    while True:
+        closed, structure = _checked(on_leaves, arguments, layout, x_differs, name)
+        function = on_leaves
+        if collectives.axes_in(closed):
+            rest = collectives.hoisted(closed, arguments)
+            function = lambda a, x, rest=rest, form=structure: form.unflatten(rest([*a, *x]))
+            closed, _ = _checked(function, arguments, layout, x_differs, name)
+        wider = x_differs | varying.axes_of(closed.out_avals[:1])
+        wider |= others - collectives.axes_in(closed)
+        if wider == x_differs:
+            return _Trace(function, closed, structure, x_differs)
+        x_differs = wider
+
+
+def _as_program(
+    traced: _Trace, arguments: list[Any], layout: Layout, derive: Derive, source: Source
 ) -> Traced:
-    flags = [reading.traces(leaf) for leaf in jax.tree.leaves(reading.inputs)]
-    arguments, merge = trees.separate(reading.inputs, flags)
-    on_leaves = lambda arguments, x: function(layout.structure.unflatten(x), *merge(arguments))
-    closed, structure = _checked(on_leaves, arguments, layout, source.name)
+    on_leaves, closed, structure, x_differs = traced
+    ties = Ties.of(collectives.axes_in(closed), x_differs)
+    if ties.apart and not source.may_join:
+        raise ValueError(collectives.refusal(source.name, ties.apart))
+    vector = varying.shape_along(x_differs, (layout.size,), layout.dtype)
+
+    def derived_from(function: Callable, data: list[Any], derive: Derive = derive) -> tuple:
+        def whole(data: list[Any], vector: Any) -> PyTree:
+            return derive(lambda x: function(data, jax.tree.leaves(x)), layout, vector)
+
+        return jax.make_jaxpr(whole, return_shape=True)(_typed_rows(data), vector)
 
     literals = lifting.literals(closed)
     key, doubtful, holds_data = fingerprint.of(closed, literals)
     if doubtful:  # a rule may close over one of the function's tracers, so go back to the function
-        derived, outputs = _derived(on_leaves, arguments, layout, derive)
-        program = Program(derived, outputs, _on_own_data(closed, structure, derived, layout))
+        derived, outputs = derived_from(on_leaves, arguments)
+        program = Program(derived, outputs, _on_own_data(closed, structure, derived, layout), ties)
         return Traced(program, [*map(lifting.detached, derived.consts), *arguments])
 
     constants = lifting.constants(closed)
@@ -68,23 +106,33 @@ def _trace(
         flat = lifting.run(closed, iter(data[0]), numbers, [*data[2], *x])
         return jax.tree.unflatten(structure, flat)
 
-    context = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    context = jax.enable_x64.value, jax.sharding.get_abstract_mesh(), ties
     key = fingerprint.Key([key, structure, derive, layout, context])
 
     def make() -> Program:
-        derived, outputs = _derived(replay, data, layout, derive)
-        plain = (
-            (derived, outputs) if derive is as_it_is else _derived(replay, data, layout, as_it_is)
-        )
-        return Program(derived, outputs, _on_same_data(len(derived.consts), *plain))
+        derived, outputs = derived_from(replay, data)
+        plain = (derived, outputs) if derive is as_it_is else derived_from(replay, data, as_it_is)
+        return Program(derived, outputs, _on_same_data(len(derived.consts), *plain), ties)
 
     program = programs.shared(key, make, source.function if holds_data else None)
     return Traced(program, [*program.closed.consts, *jax.tree.leaves(data)])
 
 
-def _checked(on_leaves: Callable, arguments: list[Any], layout: Layout, name: str) -> tuple:
+def _typed_rows(data: T) -> T:
+    """A shape stands for the rows of a batch, which may differ as any argument does."""
+    if not (axes := varying.given().anything):
+        return data
+    is_row = lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
+    typed = lambda leaf: varying.shape_along(axes, leaf.shape, leaf.dtype) if is_row(leaf) else leaf
+    return jax.tree.map(typed, data)
+
+
+def _checked(
+    on_leaves: Callable, arguments: list[Any], layout: Layout, x_differs: Axes, name: str
+) -> tuple:
     """The function's own program, and the structure of its outputs."""
-    shapes, structures = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)), []
+    shape = functools.partial(varying.shape_along, x_differs)
+    shapes, structures = list(map(shape, layout.shapes, layout.dtypes)), []
 
     def traced() -> Closed:
         def anew(*inputs: Any) -> list[Any]:  # a new function, or JAX would use its own cache
@@ -92,7 +140,7 @@ def _checked(on_leaves: Callable, arguments: list[Any], layout: Layout, name: st
             structures.append(structure)
             return outputs
 
-        return jax.make_jaxpr(anew)(arguments, shapes)
+        return jax.make_jaxpr(anew)(_typed_rows(arguments), shapes)
 
     closed = traced()
     if any(map(late_losses.looks_damaged, closed.consts)):
@@ -102,14 +150,6 @@ def _checked(on_leaves: Callable, arguments: list[Any], layout: Layout, name: st
     late_losses.check_whole_numbers(closed, [*closed.consts, *arguments], name)
     indices.check(closed, arguments, layout.size, name)
     return closed, structures[-1]
-
-
-def _derived(on_leaves: Callable, data: list[Any], layout: Layout, derive: Derive) -> tuple:
-    def whole(data: list[Any], vector: Any) -> PyTree:
-        return derive(lambda x: on_leaves(data, jax.tree.leaves(x)), layout, vector)
-
-    vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    return jax.make_jaxpr(whole, return_shape=True)(data, vector)
 
 
 def _on_same_data(skipped: int, closed: Closed, outputs: PyTree) -> Plain:

@@ -37,7 +37,7 @@ def trials(
     """Run in float64 until no progress is left, or the caller has had enough."""
     lower, upper = box or (None, None)
     value, gradient = objective(x)  # which also tells the precision of its values
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.debug_nans(False):  # what is yet to be evaluated is NaN
         settings = {"method": method, "lower": lower, "upper": upper, "maxiter": np.inf}
         solver, _ = options.build(Layout.of(x), objective.eps, gtol=0, **settings)
         solver, run = jax.device_put(solver), _start(solver, x.copy())

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
+from jaxqn.arrays.trees import transfers_on_purpose
 from jaxqn.problem import intake
 from jaxqn.scipy import driver
 from jaxqn.scipy.objective import Objective
@@ -37,6 +38,7 @@ class Ending(NamedTuple):
 _HALTED = Ending(99, "`callback` raised `StopIteration`.")
 
 
+@transfers_on_purpose
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

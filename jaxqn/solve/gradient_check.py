@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.arrays.trees import PyTree
+from jaxqn.arrays.trees import PyTree, transfers_on_purpose
 from jaxqn.checks import check_choice
 from jaxqn.problem import differences, intake
 from jaxqn.problem.layout import Layout
@@ -40,6 +40,7 @@ class GradientCheck:
         )
 
 
+@transfers_on_purpose
 def check_gradient(
     fun: Callable[..., Any],
     x: PyTree,

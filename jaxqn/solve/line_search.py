@@ -1,12 +1,13 @@
 """One line search on its own."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn.arrays import trees
+from jaxqn.arrays import control, trees
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import select, where
 from jaxqn.arrays.trees import PyTree
@@ -17,7 +18,8 @@ from jaxqn.search.base import Search, Trial, check_search, relative_length, valu
 from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.spaces.base import Ray, Space
 from jaxqn.status import Status, first_of
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms import opaque
+from jaxqn.transforms.contexts import in_any_context
 
 
 class LineSearchResult(NamedTuple):
@@ -37,7 +39,7 @@ class LineSearchResult(NamedTuple):
     aux: PyTree
 
 
-@on_any_mesh()
+@in_any_context()
 def line_search(
     fun: Callable[..., Any],
     x: PyTree,
@@ -82,7 +84,24 @@ class _Progress(NamedTuple):
 def _line_search(
     objective: Objective, layout: Layout, search: Search, x: PyTree, direction: PyTree
 ) -> LineSearchResult:
-    x, direction = layout.flatten(x), layout.flatten(direction)
+    run = functools.partial(_search, layout, search)
+    end = opaque.call(run, objective, layout.flatten(x), layout.flatten(direction))
+    objective.audit(end.point.x)
+    return LineSearchResult(
+        step=end.step,
+        x=layout.unflatten(end.point.x),
+        fun=end.point.value,
+        jac=layout.conjugate(layout.unflatten(end.point.gradient)),
+        success=end.status == Status.CONVERGED,
+        status=end.status,
+        nfev=end.nfev,
+        aux=end.point.aux,
+    )
+
+
+def _search(
+    layout: Layout, search: Search, objective: Objective, x: Array, direction: Array
+) -> _Progress:
     space, eps = Space(), objective.precision(layout)
     resolution = eps / relative_length(direction, jnp.abs(x))
 
@@ -97,25 +116,17 @@ def _line_search(
         state, good, failed = search.judge(now.search, trial)
         found = ~first & good & search.satisfied(trial)
         uphill = (ray.slope >= 0) & (not search.local)
+        stop = objective.fails_a_check(new.x)
         status = first_of(
+            (stop, Status.STOPPED),
             (~(jnp.isfinite(origin.value) & jnp.isfinite(ray.slope)), Status.NONFINITE_START),
             (found, Status.CONVERGED),
             (uphill | (~first & (good | failed)), Status.SEARCH_FAILED),
         )
-        point, state = select(found, new, origin), select(first, now.search, state)
+        point, state = select(found | stop, new, origin), select(first, now.search, state)
         return _Progress(point, where(found, step, 0), state, now.nfev + 1, status)
 
     zero = jnp.zeros((), x.dtype)
     blank = Point(x, zero, jnp.zeros_like(x), trees.zeros(objective.aux_shapes))
     start = _Progress(blank, zero, search.begin(x.dtype), jnp.int32(0), jnp.int32(Status.RUNNING))
-    end = lax.while_loop(lambda now: now.status == Status.RUNNING, take_trial, start)
-    return LineSearchResult(
-        step=end.step,
-        x=layout.unflatten(end.point.x),
-        fun=end.point.value,
-        jac=layout.conjugate(layout.unflatten(end.point.gradient)),
-        success=end.status == Status.CONVERGED,
-        status=end.status,
-        nfev=end.nfev,
-        aux=end.point.aux,
-    )
+    return control.while_loop(lambda now: now.status == Status.RUNNING, take_trial, start)

@@ -11,11 +11,12 @@ from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.state import Solver
 from jaxqn.loop.task import Task
 from jaxqn.problem.objective import Jacobian, Objective
-from jaxqn.solve import options, watched
+from jaxqn.problem.programs import Traced
+from jaxqn.problem.tracing import Source
+from jaxqn.solve import options, together, watched
 from jaxqn.solve.methods import Method
 from jaxqn.solve.results import Result, State, assemble
-from jaxqn.transforms import implicit
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms.contexts import in_any_context
 
 
 def minimize(
@@ -95,11 +96,12 @@ def minimize(
         "warm_start": warm_start,
         "lanes": lanes,
     }
-    pose = lambda layout, args: Objective.of(fun, layout, args, jac, has_aux)
+    source = Source("fun", fun, may_join=True)
+    pose = lambda layout, args: Objective.of(fun, layout, args, jac, has_aux, source)
     return solve(fun, pose, x0, args, progress=progress, **settings)
 
 
-@on_any_mesh("x0")
+@in_any_context("x0")
 def solve(
     fun: Any, pose: options.Pose, x0: PyTree, args: Any, progress: bool = False, **settings: Any
 ) -> Result:
@@ -109,7 +111,16 @@ def solve(
         return watched.solve(objective, solver, x0, curvature, progress)
     if solver.callback is not None:
         objective = objective.owned_by(fun)
-    return objective.jit(run_to_the_end)(solver, x0, curvature)
+    return to_its_end(objective, run_to_the_end, solver, x0, curvature)
+
+
+def to_its_end(traced: Traced, route: Callable, solver: Solver, x0: PyTree, curvature: Any) -> Any:
+    """Call the compiled `route`."""
+    try:
+        return traced.jit(route)(solver, x0, curvature)
+    except FloatingPointError:  # from `debug_nans`, which cannot see the user's line in a loop
+        traced.audit(solver.space.enter(solver.layout.flatten(x0))[0])
+        raise
 
 
 def is_watched(call: options.Call, progress: bool) -> bool:
@@ -127,4 +138,4 @@ def is_watched(call: options.Call, progress: bool) -> bool:
 
 def run_to_the_end(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> Result:
     task = Task.of(objective, solver, x0, curvature)
-    return assemble(task.solver, implicit.solve(task))
+    return assemble(task.solver, together.solve(task))

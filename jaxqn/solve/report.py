@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.arrays.trees import is_traced
+from jaxqn.arrays.trees import is_traced, transfers_on_purpose
 from jaxqn.status import Status
 
 MAX_ROWS = 12
@@ -15,6 +15,7 @@ _MAX_ENTRIES = 6
 Rows = list[tuple[str, str]]
 
 
+@transfers_on_purpose
 def message(result: Any) -> str:
     status = result.status
     if isinstance(status, jax.core.Tracer):
@@ -69,6 +70,7 @@ def table(result: Any, title: str, rows: Rows) -> str:
     )
 
 
+@transfers_on_purpose
 def describe(result: Any) -> tuple[str, Rows]:
     """A title and rows."""
     if not holds_values(result):

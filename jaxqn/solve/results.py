@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.arrays.trees import PyTree, node, static
+from jaxqn.arrays.trees import PyTree, node, static, transfers_on_purpose
 from jaxqn.loop.history import History
 from jaxqn.loop.state import Run, Solver, iterate
 from jaxqn.problem.objective import Jacobian
@@ -61,6 +61,7 @@ class State(Copyable):
         return self.run.status
 
     @property
+    @transfers_on_purpose
     def done(self) -> Array:
         return ~self.run.running
 

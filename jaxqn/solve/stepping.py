@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqn.arrays import varying
 from jaxqn.arrays.linalg import max_norm
 from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.loop.state import Run, Solver, finish, stop_if
@@ -15,12 +16,13 @@ from jaxqn.problem.objective import Objective
 from jaxqn.solve import options
 from jaxqn.solve.lost import Lost
 from jaxqn.solve.results import Result, State, assemble
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms import opaque
+from jaxqn.transforms.contexts import in_any_context
 
 _AGREEMENT = 1e-3  # between two forms of one gradient, which may round differently
 
 
-@on_any_mesh("x0")
+@in_any_context("x0")
 def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -> State:
     """Evaluate the start and return the state for `step`. It takes the options of `minimize`.
 
@@ -39,7 +41,7 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -
     return State(solver, run, jac, has_aux)
 
 
-@on_any_mesh(like=lambda given: given["state"])
+@in_any_context(like=lambda given: given["state"])
 def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
     """Make one accepted iteration, with the `fun` and `args` given to `init`.
 
@@ -111,8 +113,12 @@ def _with_autodiff(fun: Callable[..., Any], state: State, args: Any) -> State:
 
 def _init(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> tuple[Solver, Run]:
     task = Task.of(objective, solver, x0, curvature)
-    return task.solver, task.take_pass(task.start())
+    run = opaque.call(lambda task: task.take_pass(task.start()), task)
+    objective.audit(run.point.x)
+    return task.solver, varying.widened(run, varying.axes_of(run.status))
 
 
 def _step(objective: Objective, solver: Solver, run: Run) -> Run:
-    return advance(objective, solver, run, until=run.nit + 1)
+    run = opaque.call(advance, objective, solver, run, run.nit + 1)
+    objective.audit(run.point.x)
+    return run

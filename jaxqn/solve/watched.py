@@ -32,7 +32,8 @@ def solve(
 ) -> Result:
     callback, solver = solver.callback, dataclasses.replace(solver, callback=None)
     objective = jax.device_put(objective)
-    solver, run = objective.jit(_start)(solver, x0, curvature)
+    with jax.debug_nans(False):  # what is yet to be evaluated is NaN
+        solver, run = objective.jit(_start)(solver, x0, curvature)
     go_on = objective.jit(_advance, callback is not None, donate=True)
     nit, stride, stop = 0, 1, False
     with bar(unit="it", disable=not progress) as meter, _interrupts(progress) as interrupted:
@@ -89,6 +90,7 @@ def _advance(
     objective: Objective, in_full: bool, run: Run, solver: Solver, until: Array
 ) -> tuple[Run, callbacks.Iterate]:
     run = advance(objective, solver, run, until)
+    objective.audit(run.point.x)
     now = state.iterate(solver, run)
     return run, now if in_full else now._replace(x=None, jac=None, aux=None)
 

@@ -1,5 +1,6 @@
 """`vmap` in blocks, so that on the CPU a function's intermediate arrays stay in the cache."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxqn.arrays.trees import PyTree, nbytes, separate
+from jaxqn.arrays.trees import PyTree, nbytes
+from jaxqn.transforms import opaque
 from jaxqn.transforms.widths import CACHE_BYTES
 
 _BLOCK, _WIDE_BLOCK = 8, 128
@@ -21,25 +23,19 @@ def in_blocks(
 
     Blocks should be `wide` if it has many small operations, so that more problems share each.
     """
-    blocked = jax.custom_batching.custom_vmap(function)
 
-    @blocked.def_vmap
-    def rule(size: int, batched: list[PyTree], inputs: PyTree) -> tuple[PyTree, Any]:
-        own, merge = separate(inputs, jax.tree.leaves(batched))
-        one = lambda row: function(merge(row))
-        whole = lambda: jax.vmap(one)(own)
-        fitting = min(_WIDE_BLOCK, CACHE_BYTES * size // max(1, nbytes(own))) if wide else 0
-        block = max(_BLOCK, fitting)
-        by_block = lambda: _map_evenly(one, own, size, block)
-        outputs = (
-            whole() if size <= _SMALL_BATCH else lax.platform_dependent(cpu=by_block, default=whole)
-        )
-        return outputs, jax.tree.map(lambda _: True, outputs)
+    def mapper(one: Callable[[Any], PyTree]) -> Callable[[Any], PyTree]:
+        def each(own: list[Any]) -> PyTree:
+            size, whole = len(own[0]), lambda: jax.vmap(one)(own)
+            if size <= _SMALL_BATCH:
+                return whole()
+            fitting = min(_WIDE_BLOCK, CACHE_BYTES * size // max(1, nbytes(own))) if wide else 0
+            by_block = lambda: _map_evenly(one, own, size, max(_BLOCK, fitting))
+            return lax.platform_dependent(cpu=by_block, default=whole)
 
-    # A rule for `vmap` cannot be transposed, so derivatives go without it.
-    differentiable = jax.custom_jvp(blocked)
-    differentiable.defjvp(lambda inputs, changes: jax.jvp(function, inputs, changes))
-    return differentiable
+        return each
+
+    return functools.partial(opaque.call, function, mapper=mapper)
 
 
 def _map_evenly(function: Callable[[Any], PyTree], rows: Any, size: int, block: int) -> PyTree:

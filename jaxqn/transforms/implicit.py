@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqn.arrays import varying
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, separate
@@ -32,12 +33,18 @@ Route = Callable[[Task], Run]
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def solve(task: Task, route: Route = solve_one) -> Run:
-    return route(task)
+    run = route(task)
+    task.objective.audit(run.point.x)
+    return task.objective.program.ties.on_each(run)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(route: Route, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Run, Run]:
     (task,), (change,) = primals, tangents
+    return task.objective.program.ties.in_scope(lambda: _with_tangent(route, task, change))
+
+
+def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
     run = solve(task, route)
     inputs = lambda task: (task.objective, task.solver.space, task.x)
     varied = [_is_varied(leaf) for leaf in jax.tree.leaves(inputs(change))]
@@ -57,7 +64,8 @@ def _solve_jvp(route: Route, primals: tuple[Task], tangents: tuple[Task]) -> tup
         def finish(leaf: Array) -> Array:
             if not _is_varied(leaf):
                 return leaf
-            spread = jnp.broadcast_to(poison, leaf.shape).astype(leaf.real.dtype)
+            spread = jnp.broadcast_to(varying.summed_like(poison, solved), leaf.shape)
+            spread = spread.astype(leaf.real.dtype)
             return where(valid, leaf, 0) + _poison(~valid, spread)
 
         return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
@@ -94,7 +102,14 @@ def _solve_jvp(route: Route, primals: tuple[Task], tangents: tuple[Task]) -> tup
         by_x, known = only_if(solved & usable, moved)
         by_others = known or by_others
     point = Point(by_x, by_value, *smooth(tangent)[1](by_others))
-    return run, jax.tree.map(_zero_tangent, run)._replace(point=point)
+    return run, jax.tree.map(_zero_tangent, run)._replace(point=_typed_like(point, run.point))
+
+
+def _typed_like(tangents: Point, point: Point) -> Point:
+    typed = lambda tangent, leaf: (
+        varying.widened_like(tangent, leaf) if _is_varied(tangent) else tangent
+    )
+    return jax.tree.map(typed, tangents, point)
 
 
 def _is_varied(tangent: Any) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays import trees
+from jaxqn.arrays import control, trees
 from jaxqn.arrays.ops import put, select, take, where
 from jaxqn.arrays.special import vmap_leaves
 from jaxqn.loop.state import Run, Solver
@@ -79,7 +79,7 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
         if queue.wanted is None:
             return lax.map(solve, jnp.arange(size, dtype=jnp.int32))
         fill = lambda position, runs: put(runs, place(position), solve(place(position)))
-        return lax.fori_loop(jnp.int32(0), size, fill, _stack(outcome, queue.size))
+        return control.repeat(size, fill, _stack(outcome, queue.size))
 
     def load(held: Array, fresh: Array, run: Any) -> tuple[list[Array], Any]:
         own = queue.fetch(place(held))
@@ -89,7 +89,7 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
         own, runs = vmap_leaves(load)(pool.held, pool.fresh, pool.runs)
         take_pass = vmap_leaves(lambda own, run: queue.build(own).take_pass(run))
         passes = widths.passes_a_turn(queue.brief)
-        runs = lax.fori_loop(0, passes, lambda _, runs: take_pass(own, runs), runs)
+        runs = control.repeat(passes, lambda _, runs: take_pass(own, runs), runs)
 
         done = ~runs.running & pool.busy
         rows = where(done, jax.vmap(place)(pool.held), queue.size)
@@ -113,7 +113,7 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
         waiting=jnp.int32(width),
         finished=_stack(outcome, queue.size),
     )
-    return lax.while_loop(lambda pool: pool.waiting < size + width, turn, pool).finished
+    return control.while_loop(lambda pool: pool.waiting < size + width, turn, pool).finished
 
 
 def _stack(shapes: Run, count: int) -> Run:

@@ -11,12 +11,15 @@ from jax import Array
 from jaxqn.arrays import trees
 from jaxqn.arrays.ops import take
 from jaxqn.loop.state import Run
+from jaxqn.problem.programs import uses_vmap_axis
 from jaxqn.transforms import pool
-from jaxqn.transforms.sharding import on_any_mesh
+from jaxqn.transforms.contexts import in_any_context
 
 
 def solve_one(job: pool.Job, wanted: Array | None = None) -> Run:
     """Run one problem to its end. In a batch, the runs that are not `wanted` are void."""
+    if uses_vmap_axis(job):
+        return job.solve()
     leaves, structure = jax.tree.flatten((job, wanted))
     return _solver(structure, (), [()] * len(leaves))(*leaves)
 
@@ -51,7 +54,7 @@ def _solver(
     @solve.def_vmap
     def add_axis(size: int, batched: list[bool], *leaves: Array) -> tuple[Run, Any]:
         wider = [(has, *axes) for has, axes in zip(batched, mapped, strict=True)]
-        runs = on_any_mesh()(_solver(structure, (size, *shape), wider))(*leaves)
+        runs = in_any_context()(_solver(structure, (size, *shape), wider))(*leaves)
         return runs, jax.tree.map(lambda _: True, runs)
 
     return solve

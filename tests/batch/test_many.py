@@ -11,14 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn.batch import stream
 from tests.problems import bowl
 
 CENTRES = np.random.default_rng(0).normal(size=(203, 3))
 
 
 def test_it_is_vmap_and_compiles_once(compilations, capsys, monkeypatch):
-    monkeypatch.setattr(stream, "cores", lambda: 2)  # on one core, a bar changes the chunks
     result = jaxqn.minimize_batch(bowl, 0 * CENTRES, (CENTRES,), gtol=1e-6, maxiter=50)
     assert len(compilations) == 1
     jaxqn.minimize_batch(bowl, CENTRES, (-CENTRES,), gtol=1e-7, maxiter=60, progress=True)

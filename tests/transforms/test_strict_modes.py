@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 
 import jaxqn
 from tests.entry_points import ENTRY_POINTS
@@ -56,3 +57,45 @@ def test_nothing_is_promoted(name, float32):
 def test_every_entry_point_without_promotion(entry, float32):
     with no_promotion():
         assert entry(lambda a: a, 3.0) == pytest.approx(3, rel=1e-3)
+
+
+def guarded(x, limit):
+    checkify.check(x < limit, "too large")
+    return (x - 1) ** 2
+
+
+def stepped(limit):
+    state = jaxqn.init(guarded, 0.0, (limit,), gtol=1e-4)
+    return jax.lax.fori_loop(0, 9, lambda _, now: jaxqn.step(guarded, now, (limit,)), state).x
+
+
+CHECKED = {
+    "minimize": lambda limit: jaxqn.minimize(guarded, 0.0, (limit,), gtol=1e-4).x,
+    "search": lambda limit: jaxqn.line_search(guarded, 0.0, 1.0, (limit,)).x,
+    "batch": lambda limit: jax.vmap(CHECKED["minimize"])(jnp.stack([9, limit]))[1],
+    "step": stepped,
+}
+
+
+@pytest.mark.parametrize("name", CHECKED)
+def test_a_failed_check_reaches_the_user(name, float32):
+    checked = jax.jit(checkify.checkify(CHECKED[name], checkify.all_checks))
+    assert "too large" in checked(0.5)[0].get()
+    error, x = checked(5.0)
+    assert error.get() is None and x == pytest.approx(1, abs=1e-3)
+
+
+def test_a_real_nan_reaches_the_user(float32):
+    solve = lambda a: jaxqn.minimize(lambda x: x**2 + jnp.log(a), 1.0, gtol=1e-4).x
+    assert "log" in checkify.checkify(solve, checkify.float_checks)(-1.0)[0].get()
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="log"):
+        jaxqn.minimize(lambda x: jnp.log(x), -1.0, gtol=1e-4)
+
+
+def test_arrays_on_the_device_cause_no_transfer():
+    fun, x0 = lambda x, a: jnp.sum((x - a) ** 2), jnp.zeros(2)
+    t, y = jnp.arange(4.0), jnp.arange(4.0) * 2
+    with jax.transfer_guard("disallow"):
+        found = jaxqn.minimize(fun, x0, (x0,), lower=-5, gtol=1e-6)
+        fitted = jaxqn.curve_fit(lambda p, t: jnp.polyval(p, t), x0, t, y)
+    assert found.success and fitted.success

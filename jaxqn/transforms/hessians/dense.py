@@ -38,7 +38,12 @@ class Inverse(NamedTuple):
 
 
 def invert(near: Neighbourhood, solved: Array) -> Inverse:
-    gradient, matrix, inverse, survey = in_blocks(_invert)(near)
+    return in_blocks(_inverse)((near, solved))  # so that a valley delays only its own block
+
+
+def _inverse(inputs: tuple[Neighbourhood, Array]) -> Inverse:
+    near, solved = inputs
+    gradient, matrix, inverse, survey = _invert(near)
     regular = Inverse(survey, inverse, jnp.zeros_like(inverse), jnp.zeros_like(inverse))
     return seldom(
         solved & ~survey.usable, lambda: _in_valley(near, gradient, matrix, survey), regular

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays import conjugate
+from jaxqn.arrays import conjugate, control
 from jaxqn.arrays.linalg import dot, max_norm, norm
 from jaxqn.arrays.ops import seldom, where
 from jaxqn.curvature.base import Curvature
@@ -90,7 +90,7 @@ class Inverse(NamedTuple):
 
         one = jnp.ones_like(b[0])
         start = jnp.zeros_like(b), b, one, one, jnp.bool(True), jnp.int32(1)
-        x, _, worst, residual, _, _ = lax.while_loop(lambda state: state[4], refine, start)
+        x, _, worst, residual, _, _ = control.while_loop(lambda state: state[4], refine, start)
         right = (worst <= eps**_ACCEPTED_POWER) & (residual <= _MOST_ERROR * self.least * norm(x))
         return where(right, x, jnp.nan)
 
@@ -147,7 +147,7 @@ def _recover(inverse: Inverse, operator: Operator, probe: Array) -> tuple[Array,
 
     alone, helped = lax.map(gain, jnp.array([False, True]))
     start = helped > alone, jnp.bool(True), probe, limit, jnp.bool(True), jnp.bool(True)
-    return lax.while_loop(lambda state: state[-1], in_full, start)[1:-1]
+    return control.while_loop(lambda state: state[-1], in_full, start)[1:-1]
 
 
 def _budget(vector: Array) -> int:
@@ -167,7 +167,7 @@ def _balanced(hessian: Operator, like: Array) -> tuple[Array, Array]:
         return scale * positive(sizes) ** -0.5, empty & (sizes == 0)
 
     start = jnp.ones_like(like), jnp.ones_like(like, bool)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_BALANCINGS), balance, start)
+    return control.repeat(_BALANCINGS, balance, start)
 
 
 def _least_squares(operator: Operator, survey: Survey, b: Array) -> tuple[Array, Array]:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import max_norm, norm
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import node, static
@@ -94,5 +95,5 @@ def row_sizes(operator: Operator, like: Array, seed: Array | int = 0) -> Array:
         return sums[0] + jnp.abs(operator(vector)), sums[1] + jnp.abs(vector)
 
     zeros = jnp.zeros_like(like)
-    images, sizes = lax.fori_loop(jnp.int32(0), jnp.int32(_SAMPLES), add, (zeros, zeros))
+    images, sizes = control.repeat(_SAMPLES, add, (zeros, zeros))
     return images / sizes

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays import control, varying
 from jaxqn.arrays.linalg import norm
 from jaxqn.arrays.ops import seldom, where
 from jaxqn.examination.site import scatter_like
@@ -67,8 +68,15 @@ def response(
         return jnp.concatenate([hessian(offset) + survey.typical * near.normal(offset), given[n:]])
 
     def offset(changes: list[Array]) -> Array:
-        given = jnp.concatenate([-push(changes), _entries(changes, dtype) / _sizes(data, dtype)])
-        return lax.custom_linear_solve(system, given, forwards, backwards, symmetric=True)[:n]
+        riders = varying.summed_like(_entries(changes, dtype) / _sizes(data, dtype), survey.scale)
+        given = jnp.concatenate([-push(changes), riders])
+        found = control.linear_solve(system, given, forwards, backwards)[:n]
+        axes = near.objective.program.ties.axes  # all these members have found the same
+        return (
+            varying.widened_like(lax.pmean(found, varying.ordered(axes)), survey.scale)
+            if axes
+            else found
+        )
 
     return offset, survey.usable
 
@@ -91,6 +99,6 @@ def _tilting(survey: Survey, push: Push, data: list[Array]) -> Array:
         lax.map(pull, jnp.stack([survey.level / positive(norm(survey.level)), *samples]))
     )
     along, whole = pulls[0], jnp.max(pulls[1:], axis=0)
-    return (along > _TILT * survey.flatness * whole) & (
-        whole * _sizes(data, scale.dtype) > survey.blur
-    )
+    tilts = along > _TILT * survey.flatness * whole
+    tilts &= whole * _sizes(data, scale.dtype) > survey.blur
+    return varying.summed_like(tilts, scale).astype(bool)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn.arrays import control
 from jaxqn.arrays.linalg import dot, max_norm, norm
 from jaxqn.arrays.ops import clip, where
 from jaxqn.examination.site import scatter_like
@@ -76,14 +77,14 @@ def is_level(near: Neighbourhood, survey: Survey, telling: Array, solve: LeastSq
         start = _Walk(
             near.shifted(solution, share * jump), unknown, unknown, jnp.bool(True), jnp.int32(0)
         )
-        end = lax.while_loop(lambda walk: walk.going, correct, start)
+        end = control.while_loop(lambda walk: walk.going, correct, start)
         arrived = end.across <= _ROUNDINGS * eps**0.75 * (norm(sizes) + root + size)
         noise = _ROUNDINGS * (rounding + end.across / scale.size**0.5)
         return share / _SHORTER, arrived, arrived & (end.along <= noise)
 
     untried = jnp.full_like(size, _STRIDE), jnp.bool(False), jnp.bool(False)
     again = lambda state: ~state[1] & (state[0] > _STRIDE / _SHORTER / 2)
-    return lax.while_loop(again, stride, untried)[2]
+    return control.while_loop(again, stride, untried)[2]
 
 
 def weights(survey: Survey, share: Array) -> Array:

@@ -1,9 +1,11 @@
-"""Running on arrays whose sharding is part of their type, as on a mesh from `jax.make_mesh`.
+"""What an entry point does about the contexts that it may be called in.
 
-Such types would have to be spelt out for every product in the solver. Instead the compiler is
-put in charge for the length of the call, and the outputs get their types back afterwards.
+On a mesh from `jax.make_mesh`, an array's sharding is part of its type. Such types would have to be
+spelt out for every product in the solver. Instead the compiler is put in charge for the length of
+the call, and the outputs get their types back afterwards.
 """
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -13,16 +15,16 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxqn.arrays import meshes
-from jaxqn.arrays.trees import PyTree, T
+from jaxqn.arrays import meshes, varying
+from jaxqn.arrays.trees import PyTree, T, transfers_on_purpose
 
 Arguments = ParamSpec("Arguments")
 
 
-def on_any_mesh(
+def in_any_context(
     variables: str | None = None, like: Callable[[dict[str, Any]], PyTree] | None = None
 ) -> Callable[[Callable[Arguments, T]], Callable[Arguments, T]]:
-    """Let an entry point take explicitly sharded arguments, or run under `jax.set_mesh`.
+    """Let an entry point run on any mesh, inside a `shard_map`, and under the transfer guard.
 
     Args:
         variables: The argument whose flat vector is split like its leaves.
@@ -32,12 +34,19 @@ def on_any_mesh(
 
     def decorate(entry: Callable[Arguments, T]) -> Callable[Arguments, T]:
         @functools.wraps(entry)
+        @transfers_on_purpose
         def call(*args: Arguments.args, **options: Arguments.kwargs) -> T:
             typed = list(filter(meshes.explicit_mesh, jax.tree.leaves((args, options))))
             mesh = meshes.explicit_mesh(typed[0]) if typed else jax.sharding.get_abstract_mesh()
-            if not mesh.explicit_axes:
+            if not (mesh.explicit_axes or mesh.manual_axes):
                 return entry(*args, **options)
             named = inspect.signature(entry).bind(*args, **options).arguments
+            with varying.call_with(_with_fields(named), named.get(variables or "")):
+                if not mesh.explicit_axes:
+                    return entry(*args, **options)
+                return on_twin(mesh, typed, named, args, options)
+
+        def on_twin(mesh: Any, typed: list, named: dict, args: tuple, options: dict) -> T:
             spec_of = _by_length(mesh, typed, named.get(variables or ""))
             with meshes.automatic(mesh):
                 args, options = meshes.adopted((args, options))
@@ -50,6 +59,12 @@ def on_any_mesh(
         return call
 
     return decorate
+
+
+def _with_fields(arguments: PyTree) -> PyTree:
+    """A method is no pytree, but may hold arrays."""
+    opened = lambda leaf: getattr(leaf, "__dict__", {}) if dataclasses.is_dataclass(leaf) else leaf
+    return list(map(opened, jax.tree.leaves(arguments)))
 
 
 def _spec(leaf: Any) -> PartitionSpec:
