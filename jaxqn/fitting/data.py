@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.arrays.special import is_key
 from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.problem import intake, precision
 
@@ -69,7 +70,7 @@ def _is_row(leaf: Any) -> bool:
 
 
 def _check_values(leaf: Any, name: str, omit: bool) -> None:
-    if not is_known(leaf):
+    if not is_known(leaf) or is_key(leaf):
         return
     leaf = np.asarray(leaf)
     bad = np.isinf(leaf) if omit else ~np.isfinite(leaf)

@@ -15,10 +15,10 @@ from jaxqn.fitting.marquardt import Marquardt
 from jaxqn.fitting.problem import Choices, Problem, choices_of
 from jaxqn.problem import intake
 from jaxqn.problem.layout import Layout
+from jaxqn.solve import debugging, warm_starts
 from jaxqn.solve import options as solve_options
-from jaxqn.solve import warm_starts
 from jaxqn.solve.methods import OWLQN
-from jaxqn.solve.minimize import is_watched, to_its_end
+from jaxqn.solve.minimize import is_watched
 from jaxqn.transforms.contexts import in_any_context
 
 
@@ -91,7 +91,7 @@ def _fit(
         fit, enough = problem.jit(routes.if_easy)(solver, p0)  # the loop may never be compiled
         if enough:
             return fit
-    return to_its_end(problem, routes.to_the_end, solver, p0, curvature)
+    return debugging.call(problem, routes.to_the_end, solver, p0, curvature)
 
 
 def parameters(p0: PyTree) -> PyTree:

@@ -16,6 +16,7 @@ from jaxqn.checks import check_count
 from jaxqn.curvature.limited import Memory, TwoLoop
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.readings import with_args
+from jaxqn.transforms import opaque
 from jaxqn.transforms.contexts import in_any_context
 
 # The running means forget at this rate a step.
@@ -79,39 +80,53 @@ def stochastic_lbfgs(
     ) -> tuple[PyTree, StochasticState]:
         if params is None:
             raise ValueError("`update` needs `params`, to take its second gradient.")
-        layout, ring = Layout.of(params, "params"), state.ring
+        layout = Layout.of(params, "params")
         x, steering = layout.flatten(params), layout.flatten(updates)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-
-        known = state.stiffness > 0
-        blind = _BLIND_SHARE * jnp.maximum(norm(x), 1) / norm(steering)
-        gamma = jnp.where(known, 1 / state.stiffness, blind)
-        ring = ring._replace(start=ring.start._replace(gamma=gamma))
-        direction = -curvature.apply(ring, steering)
-        length = norm(direction)
-        allowed = jnp.where(
-            state.stride > 0, jnp.minimum(length, _MAX_STRIDES * state.stride), length
-        )
-        s = (rate * (allowed / length) * direction).astype(x.dtype)
-        s = jnp.where(jnp.isfinite(norm(s)), s, 0)
+        s, allowed, state = _step(curvature, state, x, steering, rate)
 
         moved = layout.unflatten(x + s)
         gradient = lambda at: jax.grad(value_fn)(at[0], **at[1])
         read = lambda reading: on_either(gradient, (moved, *reading.inputs))
-        after = with_args(read, (batch,), "value_fn")
-        y = layout.flatten(layout.conjugate(after)) - (
-            steering if grad is None else layout.flatten(grad)
-        )
-        measured = norm(y) / norm(s)
-        usable = jnp.isfinite(measured) & (measured > 0)
-
-        def mean(old: Array, new: Array) -> Array:
-            return jnp.where(usable, jnp.where(old > 0, old + _FORGETTING * (new - old), new), old)
-
-        stiffness = mean(state.stiffness, measured)
-        y += (regularization * stiffness + jnp.maximum(-dot(s, y) / dot(s, s), 0)) * s
-        ring = curvature.store(ring, s, y, dot(s, y), usable)[0]
-        stride = mean(state.stride, jnp.where(known, allowed, 0))
-        return layout.unflatten(s), StochasticState(state.count + 1, ring, stiffness, stride)
+        after = layout.flatten(layout.conjugate(with_args(read, (batch,), "value_fn")))
+        y = after - (steering if grad is None else layout.flatten(grad))
+        return layout.unflatten(s), _learn(curvature, state, s, y, allowed, regularization)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@opaque.compiled
+def _step(
+    curvature: TwoLoop, state: StochasticState, x: Array, steering: Array, rate: Any
+) -> tuple[Array, Array, StochasticState]:
+    """The step, its length before the `rate`, and the state with the scale that it took."""
+    blind = _BLIND_SHARE * jnp.maximum(norm(x), 1) / norm(steering)
+    gamma = jnp.where(state.stiffness > 0, 1 / state.stiffness, blind)
+    ring = state.ring._replace(start=state.ring.start._replace(gamma=gamma))
+    direction = -curvature.apply(ring, steering)
+    length = norm(direction)
+    allowed = jnp.where(state.stride > 0, jnp.minimum(length, _MAX_STRIDES * state.stride), length)
+    s = (rate * (allowed / length) * direction).astype(x.dtype)
+    return jnp.where(jnp.isfinite(norm(s)), s, 0), allowed, state._replace(ring=ring)
+
+
+@opaque.compiled
+def _learn(
+    curvature: TwoLoop,
+    state: StochasticState,
+    s: Array,
+    y: Array,
+    allowed: Array,
+    regularization: Any,
+) -> StochasticState:
+    measured = norm(y) / norm(s)
+    usable = jnp.isfinite(measured) & (measured > 0)
+
+    def mean(old: Array, new: Array) -> Array:
+        return jnp.where(usable, jnp.where(old > 0, old + _FORGETTING * (new - old), new), old)
+
+    stiffness = mean(state.stiffness, measured)
+    y += (regularization * stiffness + jnp.maximum(-dot(s, y) / dot(s, s), 0)) * s
+    ring = curvature.store(state.ring, s, y, dot(s, y), usable)[0]
+    stride = mean(state.stride, jnp.where(state.stiffness > 0, allowed, 0))
+    return StochasticState(state.count + 1, ring, stiffness, stride)

@@ -11,9 +11,8 @@ from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.state import Solver
 from jaxqn.loop.task import Task
 from jaxqn.problem.objective import Jacobian, Objective
-from jaxqn.problem.programs import Traced
 from jaxqn.problem.tracing import Source
-from jaxqn.solve import options, together, watched
+from jaxqn.solve import debugging, options, together, watched
 from jaxqn.solve.methods import Method
 from jaxqn.solve.results import Result, State, assemble
 from jaxqn.transforms.contexts import in_any_context
@@ -111,16 +110,7 @@ def solve(
         return watched.solve(objective, solver, x0, curvature, progress)
     if solver.callback is not None:
         objective = objective.owned_by(fun)
-    return to_its_end(objective, run_to_the_end, solver, x0, curvature)
-
-
-def to_its_end(traced: Traced, route: Callable, solver: Solver, x0: PyTree, curvature: Any) -> Any:
-    """Call the compiled `route`."""
-    try:
-        return traced.jit(route)(solver, x0, curvature)
-    except FloatingPointError:  # from `debug_nans`, which cannot see the user's line in a loop
-        traced.audit(solver.space.enter(solver.layout.flatten(x0))[0])
-        raise
+    return debugging.call(objective, run_to_the_end, solver, x0, curvature)
 
 
 def is_watched(call: options.Call, progress: bool) -> bool:

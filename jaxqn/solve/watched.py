@@ -22,6 +22,7 @@ from jaxqn.loop import callbacks, state
 from jaxqn.loop.state import Run, Solver
 from jaxqn.loop.task import Task, advance
 from jaxqn.problem.objective import Objective
+from jaxqn.solve import debugging
 from jaxqn.solve.results import Result, assemble
 
 _SECONDS_BETWEEN_UPDATES = 0.15
@@ -32,8 +33,7 @@ def solve(
 ) -> Result:
     callback, solver = solver.callback, dataclasses.replace(solver, callback=None)
     objective = jax.device_put(objective)
-    with jax.debug_nans(False):  # what is yet to be evaluated is NaN
-        solver, run = objective.jit(_start)(solver, x0, curvature)
+    solver, run = debugging.call(objective, _start, solver, x0, curvature)
     go_on = objective.jit(_advance, callback is not None, donate=True)
     nit, stride, stop = 0, 1, False
     with bar(unit="it", disable=not progress) as meter, _interrupts(progress) as interrupted:
@@ -82,8 +82,11 @@ def _interrupts(defer: bool) -> Iterator[list[bool]]:
 
 def _start(objective: Objective, solver: Solver, x0: PyTree, curvature: Any) -> tuple[Solver, Run]:
     task = Task.of(objective, solver, x0, curvature)
+    run = task.start()
+    if jax.debug_nans.value:  # what is yet to be evaluated is NaN
+        run = task.take_pass(run)
     # The run's buffers get reused, so none may be the user's.
-    return task.solver, jax.tree.map(jnp.copy, task.start())
+    return task.solver, jax.tree.map(jnp.copy, run)
 
 
 def _advance(

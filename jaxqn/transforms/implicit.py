@@ -7,13 +7,10 @@ Where it does not hold, as after a failure, the derivative is NaN.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.arrays import varying
 from jaxqn.arrays.linalg import dot
@@ -26,6 +23,7 @@ from jaxqn.problem.objective import Point
 from jaxqn.status import Status
 from jaxqn.transforms.hessians import system
 from jaxqn.transforms.hessians.near import Neighbourhood
+from jaxqn.transforms.tangents import for_rule, is_varied, zero_like
 from jaxqn.transforms.vmap_rule import solve_one
 
 Route = Callable[[Task], Run]
@@ -41,15 +39,16 @@ def solve(task: Task, route: Route = solve_one) -> Run:
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(route: Route, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Run, Run]:
     (task,), (change,) = primals, tangents
-    return task.objective.program.ties.in_scope(lambda: _with_tangent(route, task, change))
+    ties = task.objective.program.ties
+    return for_rule(*ties.in_scope(lambda: _with_tangent(route, task, change)))
 
 
 def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
     run = solve(task, route)
     inputs = lambda task: (task.objective, task.solver.space, task.x)
-    varied = [_is_varied(leaf) for leaf in jax.tree.leaves(inputs(change))]
+    varied = [is_varied(leaf) for leaf in jax.tree.leaves(inputs(change))]
     if not any(varied):
-        return run, jax.tree.map(_zero_tangent, run)
+        return run, jax.tree.map(zero_like, run)
     (data, parts), (changes, _) = separate(inputs(task), varied), separate(inputs(change), varied)
 
     x, zero = run.point.x, jnp.zeros_like(run.point.x)
@@ -62,7 +61,7 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
         poison = sum(jnp.sum(_poison(~valid, leaf.real)) for leaf in changes)
 
         def finish(leaf: Array) -> Array:
-            if not _is_varied(leaf):
+            if not is_varied(leaf):
                 return leaf
             spread = jnp.broadcast_to(varying.summed_like(poison, solved), leaf.shape)
             spread = spread.astype(leaf.real.dtype)
@@ -76,8 +75,8 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
         return objective.value(x).astype(x.dtype) + dot(gradient, place) + space.penalty(place)
 
     # What is not a number that varies, such as a count or a key in the aux, has no derivative.
-    tangent = jax.tree.map(_zero_tangent, run.point)
-    smooth = lambda point: separate(point[2:], map(_is_varied, jax.tree.leaves(tangent[2:])))
+    tangent = jax.tree.map(zero_like, run.point)
+    smooth = lambda point: separate(point[2:], map(is_varied, jax.tree.leaves(tangent[2:])))
 
     def others(inputs: tuple[Array, list[Array]]) -> list[Array]:
         objective, space, _ = parts(inputs[1])
@@ -102,24 +101,7 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
         by_x, known = only_if(solved & usable, moved)
         by_others = known or by_others
     point = Point(by_x, by_value, *smooth(tangent)[1](by_others))
-    return run, jax.tree.map(_zero_tangent, run)._replace(point=_typed_like(point, run.point))
-
-
-def _typed_like(tangents: Point, point: Point) -> Point:
-    typed = lambda tangent, leaf: (
-        varying.widened_like(tangent, leaf) if _is_varied(tangent) else tangent
-    )
-    return jax.tree.map(typed, tangents, point)
-
-
-def _is_varied(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
+    return run, jax.tree.map(zero_like, run)._replace(point=point)
 
 
 def _poison(invalid: Array, tangent: Array) -> Array:

@@ -1,5 +1,6 @@
 """Calls that `checkify` does not look into, since the solver's arithmetic meets NaN on purpose."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 from jaxqn.arrays.special import vmap_leaves
 from jaxqn.arrays.trees import PyTree, T, separate
 from jaxqn.problem.programs import uses_vmap_axis
+from jaxqn.transforms.tangents import for_rule, is_varied
 
 Mapper = Callable[[Callable[[Any], PyTree]], Callable[[Any], PyTree]]  # like `jax.vmap`
 
@@ -28,6 +30,15 @@ def call(function: Callable[..., T], *inputs: PyTree, mapper: Mapper = vmap_leav
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     # A rule for `vmap` cannot be transposed, so derivatives go without it.
+    def derivative(inputs: tuple, changes: tuple) -> tuple[PyTree, PyTree]:
+        varied = list(map(is_varied, jax.tree.leaves(changes)))
+        (moving, merge), (by, _) = separate(inputs, varied), separate(changes, varied)
+        return for_rule(*jax.jvp(lambda moving: function(*merge(moving)), (moving,), (by,)))
+
     differentiable = jax.custom_jvp(hidden)
-    differentiable.defjvp(lambda inputs, changes: jax.jvp(function, inputs, changes))
+    differentiable.defjvp(derivative, symbolic_zeros=True)
     return differentiable(*inputs)
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    return jax.jit(functools.partial(call, function))

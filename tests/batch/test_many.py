@@ -11,12 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
+from jaxqn.batch import settings
 from tests.problems import bowl
 
 CENTRES = np.random.default_rng(0).normal(size=(203, 3))
 
 
-def test_it_is_vmap_and_compiles_once(compilations, capsys, monkeypatch):
+def test_it_is_vmap_and_compiles_once(compilations, capsys):
     result = jaxqn.minimize_batch(bowl, 0 * CENTRES, (CENTRES,), gtol=1e-6, maxiter=50)
     assert len(compilations) == 1
     jaxqn.minimize_batch(bowl, CENTRES, (-CENTRES,), gtol=1e-7, maxiter=60, progress=True)
@@ -25,6 +26,13 @@ def test_it_is_vmap_and_compiles_once(compilations, capsys, monkeypatch):
         CENTRES
     )
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), result, mapped)
+
+
+def test_on_an_accelerator_the_chunks_are_joined_in_place(monkeypatch):
+    monkeypatch.setattr(settings, "on_cpu", lambda: False)
+    result = jaxqn.minimize_batch(bowl, 0 * CENTRES, (CENTRES,), gtol=1e-6, progress=True)
+    assert isinstance(result.x, jax.Array)
+    assert_allclose(result.x, CENTRES, atol=1e-5)
 
 
 def test_axes_options_and_warm_starts():
@@ -76,17 +84,20 @@ def test_a_memmap_streams_through_without_being_copied(tmp_path, float32):
     assert peak < samples.nbytes / 4
 
 
-def test_an_interrupt_hands_back_what_is_finished(interruptible):
+@pytest.mark.parametrize("devices", [0, 2])
+def test_an_interrupt_hands_back_what_is_finished(devices, interruptible):
+    """Even if one chunk could hold the whole batch."""
+    mesh = jax.make_mesh((devices,), ("i",)) if devices else None
     seen = []
 
     def interrupt(now):
         seen.append(now.nit)
-        if len(seen) == 300:
+        if len(seen) == 2000:
             _thread.interrupt_main()
 
-    centres = np.tile(CENTRES, (20, 1))
+    centres = np.tile(CENTRES, (5, 1))
     result = jaxqn.minimize_batch(
-        bowl, 0 * centres, (centres,), callback=interrupt, chunk_size=4, gtol=1e-6
+        bowl, 0 * centres, (centres,), mesh=mesh, callback=interrupt, chunk_size=9999, gtol=1e-6
     )
     done = np.asarray(result.status != Status.NOT_RUN)
     assert 0 < done.sum() < len(centres)

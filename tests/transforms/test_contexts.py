@@ -27,6 +27,10 @@ def bare_loop(mean, *args):
     return lax.while_loop(lambda x: jnp.abs(slope(x)) > 1e-5, lambda x: x - slope(x), start)
 
 
+def bare_gradient(mean, *args):
+    return jax.grad(lambda tilt: tilt * mean(*args))(bare_loop(mean, *args))
+
+
 def itself(a):
     return a
 
@@ -139,7 +143,7 @@ def cells():
 @pytest.mark.parametrize(("entry", "context"), list(cells()))
 def test_the_answer_is_that_of_the_plain_call(entry, context, float32):
     try:
-        context(bare_loop)
+        context(bare_gradient if entry is entry_points.derivative else bare_loop)
     except Exception as error:
-        pytest.skip(f"a bare `while_loop` fails here too: {error!r:.200}")
+        pytest.skip(f"JAX's bare loop or gradient fails here too: {error!r:.200}")
     assert_allclose(np.array(jax.device_get(context(entry))), ANSWERS, rtol=2e-3)

@@ -33,6 +33,13 @@ def test_a_bond_of_a_free_molecule(x64, gtol, depth):
             assert_allclose(slopes, [2, 0], atol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_molecule_that_lies_nearly_in_a_plane():
+    """Across the plane the Hessian is small, and so rounding x changes it by a large share."""
+    slope = jax.grad(lambda length, depth: _relaxed(length, 3.0, depth))
+    assert_allclose(jax.vmap(slope, (None, 0))(0.9, np.geomspace(1e-9, 1, 60)), 2, rtol=1e-6)
+
+
 def test_the_product_of_a_factorisation_follows_the_svd():
     rng = np.random.default_rng(0)
     A, start = rng.normal(size=(5, 4)), (rng.normal(size=(5, 2)), rng.normal(size=(2, 4)))

@@ -16,6 +16,8 @@ from jaxqn.transforms.hessians import valleys
 from jaxqn.transforms.hessians.near import Neighbourhood, Operator, Survey, flatness, positive
 
 _GAP = 10  # an eigenvalue within this many times the flatness belongs to a valley
+_MOST_ERROR = 10  # times the flatness, in a scaled row
+_SAMPLES = 3  # of that error, since in one its terms can cancel
 
 
 class Inverse(NamedTuple):
@@ -67,8 +69,7 @@ def _invert(near: Neighbourhood) -> tuple[Array, Array, Array, Survey]:
 
 def _in_valley(near: Neighbourhood, gradient: Array, matrix: Array, survey: Survey) -> Inverse:
     identity, finite = jnp.eye(len(matrix), dtype=matrix.dtype), jnp.isfinite(matrix).all()
-    hessian = lambda vector: matvec(matrix, vector) - survey.typical * near.normal(vector)
-    scale, telling = valleys.rescaled(near, gradient, hessian, survey.scale, (matrix == 0).all(1))
+    scale, telling = _scale_in_valley(near, gradient, matrix, survey)
     values, vectors = jnp.linalg.eigh(where(finite, matrix * outer(scale, scale), identity))
     limit = flatness(scale, gradient, near.magnitude)
     for _ in range(2):  # the valley's own eigenvalues show the error best
@@ -86,3 +87,20 @@ def _in_valley(near: Neighbourhood, gradient: Array, matrix: Array, survey: Surv
     q, r = jnp.linalg.qr(jnp.concatenate([weights * basis, where(zero[None], 0, identity)]))
     spare = matmul(basis, solve_triangular(r, (weights * q[: len(matrix)]).T))
     return Inverse(survey._replace(singular=jnp.bool(True), usable=usable), inverse, level, spare)
+
+
+def _scale_in_valley(
+    near: Neighbourhood, gradient: Array, matrix: Array, survey: Survey
+) -> tuple[Array, Array]:
+    """Across a nearly flat molecule the diagonal is tiny, and its scale would magnify its error."""
+    scale, empty = survey.scale, (matrix == 0).all(1)
+    hessian = lambda vector: matvec(matrix, vector) - survey.typical * near.normal(vector)
+
+    def sample(seed: Array) -> Array:
+        error = valleys.hessian_error(near, gradient, hessian, scale, empty, seed)
+        return jnp.abs(jax.vmap(error)(jnp.eye(len(matrix), dtype=matrix.dtype)))
+
+    errors = jnp.max(jax.lax.map(sample, jnp.arange(_SAMPLES, dtype=jnp.int32)), axis=0)
+    share, most = scale * scale * errors.diagonal(), _MOST_ERROR * survey.flatness
+    scale *= jnp.sqrt(most / jnp.maximum(share, most))
+    return valleys.rescaled(scale, empty | (share > valleys.MOSTLY), lambda v: matvec(errors, v))

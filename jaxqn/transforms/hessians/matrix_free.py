@@ -100,7 +100,9 @@ def invert(near: Neighbourhood, method: Curvature, learnt: Any, solved: Array) -
     probe, no = scatter_like(gradient), jnp.bool(False)
     typical = positive(norm(hessian(probe)) / norm(probe))
     completed = lambda vector: hessian(vector) + typical * near.normal(vector)
-    scale, telling = valleys.rescaled(near, gradient, hessian, *_balanced(completed, gradient))
+    scale, empty = _balanced(completed, gradient)
+    error = valleys.hessian_error(near, gradient, hessian, scale, empty)
+    scale, telling = valleys.rescaled(scale, empty, error)
     limit = flatness(scale, gradient, near.magnitude, _ROUNDINGS)
     survey, operator = (
         Survey.begin(near, gradient, scale, typical, limit),

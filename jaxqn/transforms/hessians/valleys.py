@@ -20,6 +20,7 @@ LeastSquares = Callable[[Array], tuple[Array, Array]]
 _STRIDE, _SHORTER = 0.03, 30  # as a share of the variables' size, and less if that was too far
 _MOST_CORRECTIONS, _SLOWEST = 60, 0.8  # each must cut the gradient to this share
 _ROUNDINGS = 8
+MOSTLY = 0.5
 _SOFTENING = 30  # times the error of the level directions: the least weight in a length
 
 
@@ -31,22 +32,30 @@ class _Walk(NamedTuple):
     steps: Array
 
 
-def rescaled(
-    near: Neighbourhood, gradient: Array, hessian: Operator, scale: Array, empty: Array
-) -> tuple[Array, Array]:
+def hessian_error(
+    near: Neighbourhood,
+    gradient: Array,
+    hessian: Operator,
+    scale: Array,
+    empty: Array,
+    seed: Array | int = 0,
+) -> Operator:
+    """How the Hessian changes over a few times the error in x."""
+    error = jnp.abs(gradient) * scale * scale + near.eps * near.magnitude
+    x = near.shifted(near.solution, _ROUNDINGS * where(empty, 0, error) * scatter_like(scale, seed))
+    _, nearby = dataclasses.replace(near, solution=near.solution._replace(x=x)).linearized()
+    return lambda vector: nearby(vector) - hessian(vector)
+
+
+def rescaled(scale: Array, empty: Array, error: Operator) -> tuple[Array, Array]:
     """The scale, with the others' for each row that tells nothing of units, and which rows tell.
 
-    Those that do not are `empty`, or hang on the error in x, as across a flat molecule's plane.
+    Those that do not are `empty`, or are mostly `error`, as across a flat molecule's plane.
     """
-    error = jnp.abs(gradient) * scale * scale + near.eps * near.magnitude
-    x = near.shifted(near.solution, _ROUNDINGS * where(empty, 0, error) * scatter_like(scale))
-    _, nearby = dataclasses.replace(near, solution=near.solution._replace(x=x)).linearized()
-    change = row_sizes(lambda v: scale * (nearby(scale * v) - hessian(scale * v)), scale)
-    telling = ~empty & (change < 0.5)
+    telling = ~empty & (row_sizes(lambda v: scale * error(scale * v), scale) < MOSTLY)
     count = jnp.maximum(jnp.sum(telling, dtype=scale.dtype), 1)
-    return where(
-        telling, scale, jnp.exp(jnp.sum(where(telling, jnp.log(scale), 0)) / count)
-    ), telling
+    usual = jnp.exp(jnp.sum(where(telling, jnp.log(scale), 0)) / count)
+    return where(telling, scale, usual), telling
 
 
 def is_level(near: Neighbourhood, survey: Survey, telling: Array, solve: LeastSquares) -> Array:
