@@ -21,7 +21,11 @@ def minimize(mean, *args):
 def stepped(mean, *args):
     fun = objective(mean)
     state = jaxqn.init(fun, 0.0, args)
-    return jax.lax.while_loop(lambda s: ~s.done, lambda s: jaxqn.step(fun, s, args), state).x
+    if isinstance(state.status, jax.core.Tracer):
+        return jax.lax.while_loop(lambda s: ~s.done, lambda s: jaxqn.step(fun, s, args), state).x
+    while not state.done:
+        state = jaxqn.step(fun, state, args)
+    return state.x
 
 
 def under_vmap(mean, *args):

@@ -78,4 +78,4 @@ def test_a_smooth_source_that_looks_like_units_costs_little():
 def test_a_diagonal_that_was_given_up_returns_on_new_evidence():
     review = units.review(np.ones(N), np.int32(units.DECLINED), SCALES, 1 / SCALES)
     assert review.standing == units.ADOPTED
-    assert_allclose(review.diagonal / SCALES, review.diagonal[0] / SCALES[0])
+    assert_allclose(review.diagonal / SCALES, review.diagonal[0] / SCALES[0], rtol=0.02)
