@@ -42,6 +42,12 @@ def adopted(tree: PyTree) -> PyTree:
     return jax.tree.map(adopt, tree)
 
 
+def placed(leaf: Any, spec: PartitionSpec) -> Any:
+    """Typed for the mesh in force, unless it is on no mesh and need not be split."""
+    free = jax.typeof(leaf).sharding.mesh.empty and not any(spec)
+    return leaf if free else jax.sharding.reshard(leaf, spec)
+
+
 def on_either(function: Callable[[T], PyTree], inputs: T) -> PyTree:
     """`function(inputs)`, on the user's own mesh if it closes over an array typed for that."""
     try:
@@ -62,6 +68,7 @@ def with_types(types: list[Any], function: Callable[[list], list], inputs: list)
     if mesh is None or here.empty or here == mesh:
         return function(inputs)
     with jax.sharding.use_abstract_mesh(mesh):
-        typed = lambda leaf, like: jax.sharding.reshard(leaf, like.sharding.spec)
-        outputs = function(list(map(typed, inputs, types)))
+        outputs = function(
+            [placed(leaf, like.sharding.spec) for leaf, like in zip(inputs, types, strict=True)]
+        )
     return adopted(outputs)

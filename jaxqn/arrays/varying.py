@@ -83,6 +83,7 @@ def summed_like(value: Any, like: Any) -> Array:
 
 
 def shape_along(axes: Axes, shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
-    if not axes:
+    """On an explicit mesh it has that in its type too, as any new array does."""
+    if not (axes or jax.sharding.get_abstract_mesh().explicit_axes):
         return jax.ShapeDtypeStruct(shape, dtype)
     return jax.eval_shape(lambda: widened(jnp.zeros(shape, dtype), axes))

@@ -47,10 +47,20 @@ class Job(NamedTuple):
     objective: Any
     setup: Traced  # a program for its solver
     x0: PyTree
+    means: Means
 
 
 def prepare(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: Means) -> Job:
     """`pose` traces the user's `fun`. The template's start has been through `intake`."""
+    try:
+        return _traced(fun, pose, split, means)
+    except NotImplementedError:  # JAX's `shard_map` cannot close over an explicitly sharded array
+        if means.mesh is None:
+            raise
+    return _traced(fun, pose, split, means._replace(mesh=None))
+
+
+def _traced(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: Means) -> Job:
     x0, _, options = split.template
     layout = Layout.of(x0)
     with contextlib.nullcontext() if means.mesh is None else devices.as_on_one_device(means.mesh):
@@ -63,18 +73,18 @@ def prepare(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: M
         setup = trace(build, layout, Reading((own,), traced=False), as_it_is, source)
     if options.get("callback") is not None:
         objective = objective.owned_by(fun)
-    return Job(split, objective, setup, x0)
+    return Job(split, objective, setup, x0, means)
 
 
-def run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
+def run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
     """`solve` for every row. `footprint` gives arrays as large as one problem's working memory."""
     with settings.on_device_of((job.split.rows, job.objective, job.setup, job.x0)):
-        outcome = _run(job, solve, footprint, means)
+        outcome = _run(job, solve, footprint)
     return special.with_sparse_shapes(lambda one: (len(job.split.rows[0]), *one.shape), outcome)
 
 
-def _run(job: Job, solve: OnCall, footprint: OnCall, means: Means) -> Any:
-    (split, objective, setup, x0), (mesh, progress, chunk_size) = job, means
+def _run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
+    split, objective, setup, x0, (mesh, progress, chunk_size) = job
     if not axes.is_mapped(x0):
         solve_options.check_start(setup.program.outputs[0], x0)
     size = len(split.rows[0])

@@ -62,9 +62,7 @@ def minimize_batch(
         pose = lambda layout: Objective.of(fun, layout, shown, jac, has_aux, source)
         return driver.prepare(fun, pose, split, means)
 
-    return driver.run(
-        first_that_works(prepare, by_rows(args), "fun"), run_to_the_end, _start, means
-    )
+    return driver.run(first_that_works(prepare, by_rows(args), "fun"), run_to_the_end, _start)
 
 
 def _start(*call: Any) -> Run:

@@ -150,7 +150,7 @@ def _fit(
             raise
 
     job = driver.prepare(model, pose, split._replace(template=(p0, (), split.template)), means)
-    return driver.run(job, routes.to_the_end, _footprint, means)
+    return driver.run(job, routes.to_the_end, _footprint)
 
 
 def _footprint(problem: Problem, *_: Any) -> PyTree:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxqn.arrays.linalg import diagonal_matrix
 from jaxqn.arrays.ops import clip, seldom, where
 from jaxqn.arrays.trees import PyTree
+from jaxqn.arrays.varying import widened_like
 from jaxqn.fitting.data import Abscissa, abscissae
 from jaxqn.fitting.observations import as_vector
 from jaxqn.fitting.whole_numbers import without_overflow
@@ -70,14 +71,15 @@ def _with_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Ar
 
 
 def _forward(function: Callable, vector: Array) -> tuple[Array, Array]:
-    along = lambda direction: jax.jvp(function, (vector,), (direction,))
+    along = lambda direction: jax.jvp(function, (vector,), (widened_like(direction, vector),))
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(vector.size, dtype=vector.dtype))
 
 
 def _reverse(function: Callable, vector: Array) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(function, vector)
     places = jnp.arange(values.size, dtype=jnp.int32)
-    gradient = lambda place: pull_back((places == place).astype(values.dtype))[0]
+    unit = lambda place: widened_like((places == place).astype(values.dtype), values)
+    gradient = lambda place: pull_back(unit(place))[0]
     if values.size <= _ROWS_AT_ONCE:
         return values, jax.vmap(gradient)(places).T
     return values, lax.map(gradient, places, batch_size=_ROWS_AT_ONCE).T

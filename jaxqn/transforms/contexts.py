@@ -54,7 +54,7 @@ def in_any_context(
             leaves, structure = jax.tree.flatten(outputs)
             specs = map(_spec, jax.tree.leaves(like(named))) if like else map(spec_of, leaves)
             with jax.sharding.use_abstract_mesh(mesh):
-                return jax.tree.unflatten(structure, map(_typed, leaves, specs))
+                return jax.tree.unflatten(structure, map(meshes.placed, leaves, specs))
 
         return call
 
@@ -65,12 +65,6 @@ def _with_fields(arguments: PyTree) -> PyTree:
     """A method is no pytree, but may hold arrays."""
     opened = lambda leaf: getattr(leaf, "__dict__", {}) if dataclasses.is_dataclass(leaf) else leaf
     return list(map(opened, jax.tree.leaves(arguments)))
-
-
-def _typed(leaf: Any, spec: PartitionSpec) -> Any:
-    """Outside `jax.set_mesh`, what never met a sharded array is on no mesh."""
-    unplaced = jax.typeof(leaf).sharding.mesh.empty and not any(spec)
-    return leaf if unplaced else jax.sharding.reshard(leaf, spec)
 
 
 def _spec(leaf: Any) -> PartitionSpec:

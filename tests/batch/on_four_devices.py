@@ -74,9 +74,7 @@ def inside_shard_map(kind):
     mesh, spec = jax.make_mesh((4,), ("a",), (kind,)), PartitionSpec("a")
     solve = jax.vmap(lambda centre: jaxqn.minimize(fun, 0.0, (centre, 1.0)).x)
     centres = jax.device_put(np.linspace(-1, 1, 40), NamedSharding(mesh, spec))
-    result = jax.jit(
-        jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    )(centres)
+    result = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec))(centres)
     assert_allclose(np.asarray(result), np.asarray(centres))
 
 

@@ -106,3 +106,10 @@ def test_the_pool_is_wide_on_accelerators_and_a_pass_to_gtol_has_no_branch():
     assert "16384x3x3xf32" in gpu and "16384x" not in cpu
     single = _exported(lambda x: jaxqn.minimize(_smooth, x, gtol=1e-5).x, (3,))
     assert single.count("stablehlo.while") == 1 and not re.search(r"stablehlo\.(case|if)\b", single)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [3, 300])
+def test_a_derivative_exports(n):
+    solve = lambda a: jaxqn.minimize(lambda x: _smooth(x - a), jnp.zeros(n, "float32")).x.sum()
+    _check_portable(jax.grad(solve), (n,))

@@ -67,7 +67,7 @@ def under_named_vmap(entry):
 
 def under_vmap_on_an_explicit_mesh(entry):
     with jax.set_mesh(mesh(AxisType.Explicit)):
-        return jax.vmap(lambda a: entry(itself, a))(jax.device_put(ANSWERS, P("i")))
+        return jax.vmap(lambda a: entry(lambda: a))(jax.device_put(ANSWERS, P("i")))
 
 
 def under_checkify(entry):

@@ -145,3 +145,18 @@ def test_training_on_a_summed_loss(mapped):
         return lax.scan(update, (x, optimizer.init(x)), length=20)[0][0]
 
     assert_allclose(mapped(train)(A, B), [exact(B)] * 2, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_fit_on_each_device():
+    t = np.linspace(0, 1, 6)
+    slope = jax.grad(lambda y: jaxqn.curve_fit(lambda p, t: p * t, 1.0, t, y).x)
+    assert_allclose(by_shard_map(slope)(B), [t / (t @ t)] * 2, atol=1e-12)
+
+
+def test_a_batch_on_a_mesh_may_close_over_a_sharded_array():
+    with jax.set_mesh(mesh := jax.make_mesh((2,), ("i",))):
+        shifts, centres = jax.device_put(np.arange(4.0), P("i")), np.arange(20.0)
+        fun = lambda x, centre: (x - centre - shifts.sum()) ** 2
+        result = jaxqn.minimize_batch(fun, 0.0, (centres,), (None, 0), mesh, gtol=1e-9)
+    assert_allclose(np.asarray(result.x), centres + 6)
