@@ -29,7 +29,7 @@ def stepped(mean, *args):
 
 
 def under_vmap(mean, *args):
-    return jax.vmap(lambda x0: jaxqn.minimize(objective(mean), x0, args).x)(jnp.zeros(1))[0]
+    return jax.vmap(lambda x0: jaxqn.minimize(objective(mean), x0, args).x)(jnp.zeros(2))[0]
 
 
 def batch(mean, *args):

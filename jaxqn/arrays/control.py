@@ -48,9 +48,9 @@ def cond(condition: Array, chosen: Callable[[], T], otherwise: Callable[[], T]) 
         return lax.cond(condition, chosen, otherwise)
     chosen, otherwise = _traced_once(chosen), _traced_once(otherwise)
     types = jax.eval_shape(lambda: widened(widened_like(chosen(), otherwise()), axes_of(condition)))
-    return lax.cond(
-        condition, lambda: widened_like(chosen(), types), lambda: widened_like(otherwise(), types)
-    )
+    # Under `vmap` JAX 0.10 widens what a branch closes over, which must not reach its operations.
+    typed = lambda branch: jax.jit(lambda: widened_like(branch(), types))
+    return lax.cond(condition, typed(chosen), typed(otherwise))
 
 
 def linear_solve(system: Callable, b: Array, solve: Callable, solve_transposed: Callable) -> Array:

@@ -83,7 +83,9 @@ def summed_like(value: Any, like: Any) -> Array:
 
 
 def shape_along(axes: Axes, shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
-    """On an explicit mesh it has that in its type too, as any new array does."""
-    if not (axes or jax.sharding.get_abstract_mesh().explicit_axes):
-        return jax.ShapeDtypeStruct(shape, dtype)
-    return jax.eval_shape(lambda: widened(jnp.zeros(shape, dtype), axes))
+    """On a mesh it has that in its type too, so that no derivative has to leave the mesh."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if axes or mesh.explicit_axes:
+        return jax.eval_shape(lambda: widened(jnp.zeros(shape, dtype), axes))
+    whole = jax.NamedSharding(mesh, jax.P()) if mesh.auto_axes else None
+    return jax.ShapeDtypeStruct(shape, dtype, sharding=whole)
