@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from iminuit import Minuit
 
 import jaxqn
-from bench import reference
+from bench import strd
 from bench.measure import table
 
 TIMES, TRUTH = np.linspace(0, 8, 32), np.array([20.0, 2.0, 1.0])
@@ -25,19 +25,16 @@ def decay(p: Any, t: Any, xp: Any = jnp) -> Any:
 
 def _nist_fits() -> Iterator[tuple]:
     """Each run's name, its data, its fit, and the estimates and errors in the certified order."""
-    nist = reference.load("nist")
-    for name in nist.MODELS:
-        data = nist.load(name)
+    for data in strd.regressions():
         for which, start in enumerate(data.starts, 1):
             fit = jaxqn.curve_fit(data.model, start, data.x, data.y)
-            estimate = nist.in_certified_order(name, np.asarray(fit.x, float))
-            order = [np.argmin(np.abs(np.abs(fit.x) - abs(value))) for value in estimate]
-            yield f"{name} {which}", data, fit, estimate, np.asarray(fit.standard_errors)[order]
+            estimate, order = data.arranged(fit.x)
+            yield f"{data.name} {which}", data, fit, estimate, np.asarray(fit.standard_errors)[order]
 
 
 def nist_misses() -> list[str]:
     """The runs without success, 6 digits in the parameters and 4 in their deviations."""
-    digits, misses = reference.load("nist").digits, []
+    digits, misses = strd.digits, []
     for run, data, fit, estimate, errors in _nist_fits():
         enough = 2 if run.startswith("Lanczos1") else 4  # its residuals are rounding errors
         right = digits(estimate, data.certified) >= 6 and digits(errors, data.deviations) >= enough

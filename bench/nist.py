@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxqn
-from bench import reference
+from bench import strd
 from bench.measure import geometric_mean, table
 
 
@@ -22,20 +22,18 @@ def scores(
     seeds: Sequence[int | None] = (None,), minimize: Callable = jaxqn.minimize, **options: Any
 ) -> list[Score]:
     """One score a seed. A seed draws new units for the objective and for every parameter."""
-    nist = reference.load("nist")
     runs: list[list[tuple]] = [[] for _ in seeds]
     generators = [None if seed is None else np.random.default_rng(seed) for seed in seeds]
-    for name in nist.MODELS:
-        data = nist.load(name)
+    for data in strd.regressions():
         misfit = _in_other_units(data.misfit)
         for found, rng in zip(runs, generators, strict=True):
             for which, start in enumerate(data.starts, 1):
                 units = 10 ** rng.uniform(-6, 6, start.shape) if rng else np.ones_like(start)
                 factor = float(10 ** rng.uniform(-9, 9)) if rng else 1.0
                 result = minimize(misfit, start / units, (units, factor), **options)
-                estimate = nist.in_certified_order(name, np.asarray(result.x) * units)
-                digits = nist.digits(estimate, data.certified)
-                found.append((f"{name} {which}", bool(result.success), digits, int(result.nfev)))
+                estimate = data.arranged(np.asarray(result.x) * units)[0]
+                digits = strd.digits(estimate, data.certified)
+                found.append((f"{data.name} {which}", bool(result.success), digits, int(result.nfev)))
     return [_score(found) for found in runs]
 
 
