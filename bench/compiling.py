@@ -1,30 +1,102 @@
-"""The time from a first call to a compiled program, tracing included."""
+"""The wait for the first answer of a new model, and the kernels that it goes into."""
 
 import functools
+import os
+import re
+import subprocess
+import sys
+import tempfile
 import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+import jaxqn
 from bench import peers
-from bench.measure import compiled, table
+from bench.measure import compiled, in_turns, table
 from bench.workloads import rosenbrock
 
+START = np.zeros(10)
 
-def _seconds(solve: peers.Solve) -> float:
-    x0 = jnp.zeros(10)
+
+def _optimistix(fun: Callable, x0: jax.Array) -> jax.Array:
+    import optimistix
+
+    solver = optimistix.BFGS(rtol=1e-8, atol=1e-8)
+    return optimistix.minimise(lambda x, _: fun(x), solver, jnp.asarray(x0), max_steps=1000).value
+
+
+def _to_gtol(solve: peers.Solve) -> Callable:
+    return lambda fun, x0: jax.jit(lambda x0: solve(fun, x0, (), 1e-6, 1000)[0])(x0)
+
+
+SOLVERS = {
+    "optimistix BFGS, plain call": _optimistix,
+    "jaxqn, plain call": lambda fun, x0: jaxqn.minimize(fun, x0).x,
+    "jaxqn BFGS, to `gtol`": _to_gtol(peers.ours),
+    "jaxqn L-BFGS, to `gtol`": _to_gtol(functools.partial(peers.ours, method="lbfgs")),
+    "optax L-BFGS, to `gtol`": _to_gtol(peers.PEERS["optax L-BFGS"]),
+    "TFP BFGS, to `gtol`": _to_gtol(peers.PEERS["TFP BFGS"]),
+}
+
+
+def _first_answer(solve: Callable, mapped: bool) -> None:
     jax.clear_caches()
-    started = time.perf_counter()
-    compiled(lambda x: solve(lambda x: rosenbrock(x), x, (), 1e-6, 1000), x0)
-    return time.perf_counter() - started
+    one = lambda x0: solve(lambda x: rosenbrock(x), x0)
+    x = jax.vmap(one)(np.tile(START, (100, 1))) if mapped else one(START)
+    assert np.allclose(x, 1, atol=1e-3)
+
+
+def _waits() -> Iterator[tuple]:
+    calls = {
+        (name, mapped): functools.partial(_first_answer, solve, mapped)
+        for name, solve in SOLVERS.items()
+        for mapped in (False, True)
+    }
+    seconds = [timing.seconds for timing in in_turns(calls, rounds=4, budget=9).values()]
+    for name, alone, mapped in zip(SOLVERS, seconds[::2], seconds[1::2], strict=True):
+        yield name, alone, alone / seconds[0], mapped, mapped / seconds[1]
+
+
+def _in_new_processes() -> tuple:
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            "JAX_ENABLE_X64": "1",
+        }
+        command, root = [sys.executable, "-m", __name__], Path(__file__).parents[1]
+        wait = lambda: subprocess.check_output(command, env=os.environ | settings, cwd=root)
+        return float(wait()), float(wait())
+
+
+def _kernels(**options: object) -> int:
+    """In the pass of a pool: the largest body of a loop in the compiled program."""
+    solve = jax.vmap(lambda x0: jaxqn.minimize(rosenbrock, x0, **options).x)
+    bodies = compiled(solve, np.tile(START, (100, 1))).as_text().split("\n}")
+    return max(len(re.findall(r" (fusion|dot|custom-call)\(", body)) for body in bodies)
 
 
 def run() -> None:
-    solvers = {
-        "jaxqn L-BFGS": functools.partial(peers.ours, method="lbfgs"),
-        "jaxqn BFGS": peers.ours,
-        **peers.PEERS,
-    }
-    rounds = [{name: _seconds(solve) for name, solve in solvers.items()} for _ in range(5)]
-    rows = [(name, min(seconds[name] for seconds in rounds)) for name in solvers]
-    table("Compiling a solve of 10 variables", ("solver", "seconds"), rows)
+    header = "solver", "alone, s", "times optimistix's", "under `vmap`, s", "times optimistix's"
+    table("The first answer, in 10 variables", header, _waits())
+    table(
+        "The plain call with a persistent cache",
+        ("first process, s", "second"),
+        [_in_new_processes()],
+    )
+    rows = (
+        (name, _kernels(method=name, gtol=1e-6), _kernels(method=name))
+        for name in ("bfgs", "lbfgs")
+    )
+    table("Kernels in a pass", ("method", "to `gtol`", "with the examination"), rows)
+
+
+if __name__ == "__main__":
+    jnp.zeros(1).block_until_ready()  # starts the backend
+    started = time.perf_counter()
+    _first_answer(SOLVERS["jaxqn, plain call"], mapped=False)
+    print(time.perf_counter() - started)

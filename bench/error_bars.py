@@ -29,7 +29,13 @@ def _nist_fits() -> Iterator[tuple]:
         for which, start in enumerate(data.starts, 1):
             fit = jaxqn.curve_fit(data.model, start, data.x, data.y)
             estimate, order = data.arranged(fit.x)
-            yield f"{data.name} {which}", data, fit, estimate, np.asarray(fit.standard_errors)[order]
+            yield (
+                f"{data.name} {which}",
+                data,
+                fit,
+                estimate,
+                np.asarray(fit.standard_errors)[order],
+            )
 
 
 def nist_misses() -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
@@ -33,6 +34,17 @@ def _beside_scipy() -> tuple:
     return ours.seconds, theirs.seconds, theirs.seconds / ours.seconds, f"{agree:.2f}"
 
 
+def _likelihoods(version: Any, starts: Any, pixels: Any, counts: Any) -> Any:
+    """What a user of the first release did for counts. It gives no error bars."""
+
+    def surprise(p: Any, y: Any) -> Any:
+        mean = spot(p, pixels)
+        return jnp.sum(mean - y * jnp.log(mean))
+
+    solve = jax.vmap(lambda p0, y: version.minimize(surprise, p0, (y,)))
+    return functools.partial(compiled(solve, starts, counts), starts, counts)
+
+
 def _spots(side: int) -> tuple:
     starts, pixels, counts = spots(side)
 
@@ -46,12 +58,13 @@ def _spots(side: int) -> tuple:
     calls = [*map(under_vmap, earlier.versions().values()), on_all_cores()]
     calls += [on_all_cores(loss=loss) for loss in ("poisson", "soft_l1")]
     calls[-1] = functools.partial(calls[-1], f_scale=20.0)  # the noise at a spot's top
+    calls.append(_likelihoods(earlier.versions()["earlier"], starts, pixels, counts))
     for call in calls:  # compiles
         call()
     timings = list(in_turns(dict(enumerate(calls)), rounds=10, budget=15).values())
     before, now = (timing.output for timing in timings[:2])
     gaps = np.abs(now.x - before.x) / before.standard_errors
-    successes = min(timing.output.success.mean() for timing in timings[1:])
+    successes = min(timing.output.success.mean() for timing in timings[1:-1])
     times = (1e3 * timing.seconds for timing in timings)
     return side, *times, f"{100 * successes:.2f}", float(np.nanmax(gaps))
 
@@ -79,7 +92,7 @@ def run() -> None:
     header = ("jaxqn, s", "SciPy, s", "times faster", "% within 0.01 standard errors of SciPy")
     table("10,000 `curve_fit`s of `peaks`", header, [_beside_scipy()])
     header = ("side", "earlier `vmap`", "`vmap`", "`curve_fit_batch`", "Poisson", "soft L1")
-    header += ("least % successes", "largest change, in standard errors")
+    header += ("earlier likelihood", "least % successes", "largest change, in standard errors")
     with jax.enable_x64(False):
         table("20,000 `spots`, ms", header, map(_spots, (5, 9, 15)))
     header = ("workload", "solves, ms", "with `grad`, ms", "ratio", "% with a regular Hessian")

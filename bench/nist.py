@@ -33,7 +33,9 @@ def scores(
                 result = minimize(misfit, start / units, (units, factor), **options)
                 estimate = data.arranged(np.asarray(result.x) * units)[0]
                 digits = strd.digits(estimate, data.certified)
-                found.append((f"{data.name} {which}", bool(result.success), digits, int(result.nfev)))
+                found.append(
+                    (f"{data.name} {which}", bool(result.success), digits, int(result.nfev))
+                )
     return [_score(found) for found in runs]
 
 

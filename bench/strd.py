@@ -30,7 +30,11 @@ _OPERATORS = {
     ast.USub: operator.neg,
 }
 # The parameters of terms that can change places, and those that can change sign all together.
-_TERMS = {"Lanczos": [(0, 1), (2, 3), (4, 5)], "Gauss": [(2, 3, 4), (5, 6, 7)], "MGH17": [(1, 3), (2, 4)]}
+_TERMS = {
+    "Lanczos": [(0, 1), (2, 3), (4, 5)],
+    "Gauss": [(2, 3, 4), (5, 6, 7)],
+    "MGH17": [(1, 3), (2, 4)],
+}
 _SIGNS = {"Gauss": [(4,), (7,)], "Eckerle": [(0, 1)]}
 
 

@@ -45,7 +45,7 @@ class Job(NamedTuple):
 
     split: axes.Split
     objective: Any
-    setup: Traced  # a program for its solver
+    setup: Any  # its solver and curvature, or a program for those if they differ between rows
     x0: PyTree
     means: Means
 
@@ -63,14 +63,15 @@ def prepare(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: M
 def _traced(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: Means) -> Job:
     x0, _, options = split.template
     layout = Layout.of(x0)
+    own = {name: value for name, value in options.items() if axes.is_mapped(value)}
+    build = lambda _, own: solve_options.build(layout, eps, **options | own)
     with contextlib.nullcontext() if means.mesh is None else devices.as_on_one_device(means.mesh):
         objective = pose(layout)
         rows = split.with_rows(objective.data)
         late_losses.check_whole_numbers(objective.program.closed, rows, "fun")
-        own = {name: value for name, value in options.items() if axes.is_mapped(value)}
-        eps, source = objective.precision(layout), Source("options", fun)
-        build = lambda _, own: solve_options.build(layout, eps, **options | own)
-        setup = trace(build, layout, Reading((own,), traced=False), as_it_is, source)
+        eps, reading = objective.precision(layout), Reading((own,), traced=False)
+        setup = trace(build, layout, reading, as_it_is, Source("options", fun)) if own else None
+    setup = setup or build(None, own)
     if options.get("callback") is not None:
         objective = objective.owned_by(fun)
     return Job(split, objective, setup, x0, means)
@@ -86,7 +87,8 @@ def run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
 def _run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
     split, objective, setup, x0, (mesh, progress, chunk_size) = job
     if not axes.is_mapped(x0):
-        solve_options.check_start(setup.program.outputs[0], x0)
+        solver, _ = setup.program.outputs if isinstance(setup, Traced) else setup
+        solve_options.check_start(solver, x0)
     size = len(split.rows[0])
     staged = trees.is_traced((objective, setup, x0, split.rows)) or trees.is_staging()
     several_hosts = mesh is not None and mesh.is_multi_process
@@ -141,7 +143,7 @@ def _on_row(
     objective: Any, function: OnCall, shared: tuple, row: list[Any], real: Any = None
 ) -> PyTree:
     objective, (setup, x0) = axes.merge((objective, shared), row)
-    solver, curvature = setup(Layout.of(x0).flatten(x0))
+    solver, curvature = setup(Layout.of(x0).flatten(x0)) if isinstance(setup, Traced) else setup
     if real is not None and solver.callback is not None:  # padding makes no iteration to report
         rule = dataclasses.replace(solver.rule, maxiter=where(real, solver.rule.maxiter, 0))
         solver = dataclasses.replace(solver, rule=rule)

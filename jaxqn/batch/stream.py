@@ -1,11 +1,11 @@
 """Feeding a batch to compiled code in chunks: from several threads, in bounded memory."""
 
+import collections
 import concurrent.futures
-import contextlib
-import itertools
 import math
 import os
-from collections.abc import Callable, Generator, Iterable
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.arrays.special import as_numbers, is_key, key_restorer
-from jaxqn.arrays.trees import T, is_traced
+from jaxqn.arrays.trees import T, is_traced, separate
 from jaxqn.batch import settings
 from jaxqn.solve import watched
 from jaxqn.status import Status
@@ -32,7 +32,7 @@ def chunk_size(size: int, row_bytes: int, workers: int, on_cpu: bool, progress: 
     fewest = min(8, widths.for_cpu(row_bytes, 0, brief=False))
     if not (on_cpu or progress):
         fewest = 4 * widths.for_accelerator(row_bytes)
-    count = max(math.ceil(size / max(most, 1)), min(max(8, 4 * workers), size // fewest), workers)
+    count = max(math.ceil(size / max(most, 1)), min(max(8, 2 * workers), size // fewest), workers)
     return math.ceil(size / (count + -count % workers))
 
 
@@ -46,67 +46,98 @@ class Plan(NamedTuple):
 
 def on_host(solve: Callable[[int], T], shapes: T, plan: Plan) -> T:
     """`solve(start)` for every chunk, gathered. An interrupt keeps what is finished."""
-    fetch = lambda start: jax.tree.map(np.asarray, as_numbers(solve(start)))
-    with contextlib.closing(_finished(fetch, plan)) as pieces:
-        return _gathered(pieces, shapes, plan.size)
+    store = _Store(shapes, plan)
+    _drive(lambda start: store.keep(start, solve(start)), plan)
+    return store.closed()
 
 
 def on_devices(solve: Callable[[int], T], shapes: T, plan: Plan, join: Callable[[list], T]) -> T:
     """The same, but unless it is interrupted, the chunks stay where they are until their `join`."""
-    pieces: dict[tuple[int, int], T] = {}
-    try:
-        with contextlib.closing(
-            _finished(lambda at: jax.block_until_ready(solve(at)), plan)
-        ) as each:
-            pieces.update(each)
-    except KeyboardInterrupt:
-        return _gathered(as_numbers(pieces).items(), shapes, plan.size)
-    return join([pieces[rows] for rows in sorted(pieces)])
+    pieces: dict[int, T] = {}
+    if _drive(lambda start: pieces.update({start: jax.block_until_ready(solve(start))}), plan):
+        return join([pieces[start] for start in sorted(pieces)])
+    store = _Store(shapes, plan)
+    for start, piece in pieces.copy().items():
+        store.keep(start, piece)
+    return store.closed()
 
 
-def _finished(solve: Callable[[int], T], plan: Plan) -> Generator[tuple[tuple[int, int], T]]:
-    """Each chunk's range of rows and its outcome. Threads solve, so that this one can hear."""
+def _drive(work: Callable[[int], None], plan: Plan) -> bool:
+    """`work(start)` for every chunk, and whether no interrupt came first.
+
+    Each thread takes its next chunk by itself. This one only listens, and so keeps no core busy.
+    """
     size, chunk, workers, warm, bar = plan
-    starts, solve = iter(range(0, size, chunk)), settings.carried(solve)
-    pending: dict[concurrent.futures.Future, int] = {}
+    starts, over = collections.deque(range(0, size, chunk)), threading.Event()
     threads = concurrent.futures.ThreadPoolExecutor(workers)
+
+    @settings.carried
+    def take(most: int) -> None:
+        for _ in range(most):
+            try:
+                start = starts.popleft()
+            except IndexError:
+                return
+            work(start)
+            if not over.is_set():
+                meter.update(min(chunk, size - start))
+
+    def side_by_side(count: int, most: int) -> None:
+        pending = {threads.submit(take, most) for _ in range(min(count, len(starts)))}
+        while pending:  # the timeout lets Python see an interrupt on every platform
+            done, pending = concurrent.futures.wait(pending, 0.1, "FIRST_EXCEPTION")
+            for future in done:
+                future.result()
+
     try:
         with watched.bar(total=size, unit="problem", disable=not bar) as meter:
-            while True:
-                for start in itertools.islice(starts, (2 * workers if warm else 1) - len(pending)):
-                    pending[threads.submit(solve, start)] = start
-                if not pending:
-                    return
-                # The timeout lets Python see an interrupt on every platform.
-                for future in concurrent.futures.wait(pending, 0.1, "FIRST_COMPLETED").done:
-                    start, warm = pending.pop(future), True
-                    yield (start, min(start + chunk, size)), future.result()
-                    meter.update(min(chunk, size - start))
+            side_by_side(0 if warm else 1, 1)
+            side_by_side(workers, size)
+    except KeyboardInterrupt:
+        return False
     finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+        over.set()
+        starts.clear()
+        threads.shutdown(wait=False)
+    return True
 
 
-def _gathered(pieces: Iterable[tuple[tuple[int, int], T]], shapes: T, size: int) -> T:
-    output = allocate(as_numbers(shapes), size)
-    columns, finished = jax.tree.leaves(output), np.zeros(size, bool)
-    with contextlib.suppress(KeyboardInterrupt):
-        for (start, stop), piece in pieces:
-            for column, part in zip(columns, jax.tree.leaves(piece), strict=True):
-                column[start:stop] = np.asarray(part)[: stop - start]
-            finished[start:stop] = True
-    if not finished.all():
-        mark_not_run(output, ~finished)
-    return key_restorer(shapes)(handed_over(output))
+class _Store:
+    """The outcome on the host. After an interrupt, chunks that are still running come too late."""
+
+    def __init__(self, shapes: Any, plan: Plan) -> None:
+        self._output, self._typed = allocate(as_numbers(shapes), plan.size), key_restorer(shapes)
+        self._chunk, self._finished = plan.chunk, np.zeros(plan.size, bool)
+        self._columns: list[np.ndarray] | None = jax.tree.leaves(self._output)
+        self._lock = threading.Lock()
+
+    def keep(self, start: int, piece: Any) -> None:
+        parts = [
+            np.asarray(as_numbers(leaf) if is_key(leaf) else leaf)
+            for leaf in jax.tree.leaves(piece)
+        ]
+        rows = slice(start, start + self._chunk)
+        with self._lock:
+            if self._columns is None:  # it was interrupted, and has been handed over
+                return
+            for column, part in zip(self._columns, parts, strict=True):
+                column[rows] = part[: len(column[rows])]
+            self._finished[rows] = True
+
+    def closed(self) -> Any:
+        with self._lock:
+            self._columns = None
+        if not self._finished.all():
+            mark_not_run(self._output, ~self._finished)
+        return self._typed(handed_over(self._output))
 
 
 def handed_over(output: T) -> T:
     """On the CPU as JAX's arrays, which copies nothing. An accelerator may not have the room."""
     if not settings.on_cpu():
         return output
-    put = lambda leaf: (
-        jax.device_put(leaf, may_alias=True) if isinstance(leaf, np.ndarray) else leaf
-    )
-    return jax.tree.map(put, output)
+    on_host, merge = separate(output, (isinstance(a, np.ndarray) for a in jax.tree.leaves(output)))
+    return merge(jax.device_put(on_host, may_alias=True))
 
 
 def shares_memory(leaf: Any) -> bool:
