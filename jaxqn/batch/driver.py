@@ -64,13 +64,13 @@ def _traced(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: M
     x0, _, options = split.template
     layout = Layout.of(x0)
     own = {name: value for name, value in options.items() if axes.is_mapped(value)}
-    build = lambda _, own: solve_options.build(layout, eps, **options | own)
     with contextlib.nullcontext() if means.mesh is None else devices.as_on_one_device(means.mesh):
         objective = pose(layout)
         rows = split.with_rows(objective.data)
         late_losses.check_whole_numbers(objective.program.closed, rows, "fun")
-        eps, reading = objective.precision(layout), Reading((own,), traced=False)
-        setup = trace(build, layout, reading, as_it_is, Source("options", fun)) if own else None
+        eps, source = objective.precision(layout), Source("options", fun)
+        build = lambda _, own: solve_options.build(layout, eps, **options | own)
+        setup: Any = own and trace(build, layout, Reading((own,), traced=False), as_it_is, source)
     setup = setup or build(None, own)
     if options.get("callback") is not None:
         objective = objective.owned_by(fun)
