@@ -1,5 +1,9 @@
 """The solver's own products, exact to the working precision on every device."""
 
+import functools
+import operator
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
@@ -10,6 +14,7 @@ from jaxqn.arrays.ops import once, where
 _FUSED_SIZE = 1024
 _FUSED_GRAM_SIZE = 100  # it uses each entry once for every row
 _UNROLLED_SIZE = 8
+_LANES, _SHORT_ROW = 8, 256  # entries of a vector register, and of a row that is summed in those
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -53,9 +58,32 @@ def diagonal_matrix(diagonal: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """`rows @ rows.T`."""
-    if rows.size <= _FUSED_GRAM_SIZE:
-        return jnp.sum(rows[:, None, :] * rows[None, :, :], axis=-1)
-    return matmul(rows, rows.T)
+    return row_products(rows, rows)
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """`left @ right.T`, for a few rows such as a Jacobian's."""
+    small = max(len(left), len(right)) <= _UNROLLED_SIZE and left.shape[1] <= _SHORT_ROW
+    if not small or jax.__version_info__ < (0, 12):  # older compilers do not vectorise it
+        return _by_kernel(left, right)
+    return lax.platform_dependent(*once((left, right)), cpu=_in_registers, default=_by_kernel)
+
+
+def _by_kernel(left: Array, right: Array) -> Array:
+    if left.size <= (_FUSED_SIZE if len(right) == 1 else _FUSED_GRAM_SIZE):
+        return jnp.sum(left[:, None, :] * right[None, :, :], axis=-1)
+    return matmul(left, right.T)
+
+
+def _in_registers(left: Array, right: Array) -> Array:
+    """With the sums written out. A matrix kernel takes longer to start than this does to end."""
+    length = left.shape[1]
+    whole = length - length % _LANES
+    terms = lambda at: left[:, None, at] * right[None, :, at]
+    total = lambda parts: functools.reduce(operator.add, parts)
+    blocks = [terms(slice(k, k + _LANES)) for k in range(0, whole, _LANES)]
+    lanes = jnp.unstack(once(total(blocks)), axis=-1) if blocks else ()
+    return total([*lanes, *map(terms, range(whole, length))])
 
 
 def triangular_factor(rows: Array) -> Array:

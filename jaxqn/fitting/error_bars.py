@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.arrays.linalg import dot, gram, matvec, norm, outer, triangular_factor
-from jaxqn.arrays.ops import blank, either, seldom, where
+from jaxqn.arrays.ops import blank, either, once, seldom, where
 from jaxqn.fitting import losses, normal
 from jaxqn.fitting.marquardt import RESOLVED
 from jaxqn.fitting.misfit import Misfit, Tangent
@@ -118,7 +118,8 @@ def _assess(known_sigma: bool, inputs: tuple[Misfit, Solver, Run, Array]) -> Bar
         (~(slope > 0) | _few_inliers(misfit, local, dof), Doubt.ALL_OUTLIERS),
         (~exact & ~(offset <= _ASTRAY * errors), Doubt.ASTRAY),
     )
-    correlation = (inverse.matrix + inverse.matrix.T) / 2 / outer(spread, spread)
+    errors, doubts, spread = once((errors, doubts, spread))
+    correlation = once((inverse.matrix + inverse.matrix.T) / 2 / outer(spread, spread))
     covariance, errors, correlation = _flagged(errors, correlation, doubts, space.fixed, success)
     total = jnp.sum(local.terms.value) if misfit.loss == "poisson" else squares
     chi_square = total * observed.unit * observed.unit

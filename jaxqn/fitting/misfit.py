@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.linalg import gram, matvec, triangular_factor
+from jaxqn.arrays.linalg import gram, row_products, triangular_factor
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, node, static
 from jaxqn.fitting import losses, models
 from jaxqn.fitting.losses import Terms
 from jaxqn.fitting.observations import Observations
+from jaxqn.problem.long_rows import ravelling
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.programs import Traced
 
@@ -38,7 +39,7 @@ class Misfit(Objective):
 
     def __call__(self, x: Array) -> tuple[Array, Array, Array | None]:
         _, rows, terms, _ = self.tangent(x)
-        gradient, aux = (2 * matvec(rows, terms.slope)).astype(x.dtype), None
+        gradient, aux = (2 * row_products(rows, terms.slope[None])[:, 0]).astype(x.dtype), None
         if terms.stiffness is not None:
             rows = rows * jnp.sqrt(terms.stiffness)[None]
         if self.aux is not None:
@@ -54,7 +55,7 @@ class Misfit(Objective):
         return self._total(self._terms(self.predict(x))[1])
 
     def predict(self, x: Array) -> Array:
-        return self.plain(x)
+        return ravelling(self.plain)(x)
 
     def tangent(self, x: Array) -> Tangent:
         values, rows = Traced.__call__(self, x)

@@ -16,6 +16,7 @@ from jaxqn.fitting.observations import as_vector
 from jaxqn.fitting.whole_numbers import without_overflow
 from jaxqn.problem import collectives, intake, modes, readings
 from jaxqn.problem.layout import Layout
+from jaxqn.problem.long_rows import ravelling
 from jaxqn.problem.programs import Traced
 from jaxqn.problem.readings import Reading
 from jaxqn.problem.tracing import Source, trace
@@ -66,7 +67,7 @@ def _like(y: Any, predicted: Array) -> Array:
 
 
 def _with_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Array, Array]:
-    flat = lambda vector: predict(layout.unflatten(vector))
+    flat = ravelling(lambda vector: predict(layout.unflatten(vector)))
     return modes.first_allowed(lambda: _forward(flat, vector), lambda: _reverse(flat, vector))
 
 
@@ -92,9 +93,9 @@ def mended(
 
     A power of a zero dose does not change with the parameters, but the chain rule has 0 times inf.
     """
-    lost = ~jnp.isfinite(rows) & jnp.isfinite(values)[None]
 
     def differences() -> Array:
+        lost = ~jnp.isfinite(rows) & jnp.isfinite(values)[None]
         known = lambda array: where(jnp.isfinite(array), array, 0)
         # A parameter's own size says little if it is near zero or has an offset. So the step is
         # first a share of what would take the model through its range.
@@ -116,4 +117,6 @@ def mended(
         found = where(jnp.isfinite(first), first, where(widths[1] == 0, 0, second))
         return where(lost, found.astype(rows.dtype), rows)
 
-    return seldom(jnp.any(lost), differences, rows)
+    # A sum is far quicker than `lost.any()`.
+    total = jnp.sum(where(jnp.isfinite(values)[None], jnp.abs(rows), 0))
+    return seldom(~jnp.isfinite(total), differences, rows)

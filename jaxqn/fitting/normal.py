@@ -14,10 +14,8 @@ def scaled(matrix: Array, diagonal: Array, free: Array | None) -> tuple[Array, A
 
     Variables that are not free are cut off from the others.
     """
-    scale, identity = (
-        once(where(diagonal > 0, diagonal, 1) ** -0.5),
-        jnp.eye(len(matrix), dtype=bool),
-    )
+    scale = once(1 / jnp.sqrt(where(diagonal > 0, diagonal, 1)))
+    identity = jnp.eye(len(matrix), dtype=bool)
     coupled = ~identity if free is None else ~identity & free[None] & free[:, None]
     return scale, where(coupled, matrix * outer(scale, scale), identity.astype(matrix.dtype))
 

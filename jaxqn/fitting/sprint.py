@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import control
-from jaxqn.arrays.linalg import dot, matmul, matvec, outer, solve_definite
+from jaxqn.arrays.linalg import dot, matvec, outer, row_products, solve_definite
 from jaxqn.arrays.ops import once, select, where
 from jaxqn.fitting import marquardt, normal
 from jaxqn.fitting.marquardt import Damped, Damping, Equations
 from jaxqn.fitting.misfit import Misfit
 from jaxqn.loop.examining import negligible_slope
 from jaxqn.loop.state import Run, Solver
+from jaxqn.problem import sparse_hessians
 from jaxqn.problem.objective import Point
 from jaxqn.search.base import Trial, value_noise
 from jaxqn.spaces.base import Ray
@@ -130,7 +131,8 @@ def _is_strict_minimum(inputs: tuple[Misfit, Solver, Run]) -> Array:
     misfit, solver, run = inputs
     point, matrix, space, eps = run.point, run.curvature.matrix, solver.space, solver.rule.eps
     try:
-        hessian = jax.jit(jax.hessian(misfit.value), inline=True)(point.x).astype(matrix.dtype)
+        whole = jax.jit(lambda x: sparse_hessians.hessian(misfit.value, x), inline=True)
+        hessian = whole(point.x).astype(matrix.dtype)
     except (TypeError, ValueError, NotImplementedError):  # the model has no second derivative
         return jnp.bool(False)
     free, gradient, least = space.free(point), space.project(point), eps * point.value
@@ -143,7 +145,7 @@ def _is_strict_minimum(inputs: tuple[Misfit, Solver, Run]) -> Array:
             least * jnp.abs(hessian.diagonal())
         )
         sound &= jnp.all(free | firm | (space.active(point.x) == 0))
-    mismatch = matmul(inverse, excess)
+    mismatch = row_products(inverse, excess)
     slope = dot(scale * gradient, matvec(inverse, scale * gradient))
     rounding = eps * point.x / scale if free is None else where(free, eps * point.x / scale, 0)
     return (
