@@ -1,15 +1,24 @@
 """Many small problems, beside the peers under both `vmap` and `lax.map`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 
 import jaxqn
 from bench import peers
-from bench.measure import best_of, compiled, geometric_mean, in_turns, share_solved, table
+from bench.manual import table
+from bench.measure import Timing, best_of, compiled, geometric_mean, in_turns, share_solved
 from bench.workloads import BATCHES, Workload
 
 MAXITER = 1_000
+TITLE = "Batches: ms, and the share that met `gtol`"
+COLUMNS = ALL_CORES, EXAMINED, MAPPED, IN_TURN, IN_STEP = (
+    "`minimize_batch`",
+    "`minimize_batch` without `gtol`",
+    "`jit(vmap(minimize))`",
+    "best peer under `lax.map`",
+    "best peer under `vmap`",
+)
 MAPS: dict[str, Callable] = {
     "vmap": jax.vmap,
     "lax.map": lambda one: lambda *inputs: jax.lax.map(lambda row: one(*row), inputs),
@@ -32,50 +41,52 @@ def _mapped(work: Workload, solve: peers.Solve, over: str) -> Callable[[], tuple
     return lambda: program(*inputs)
 
 
-def _on_all_cores(work: Workload) -> Callable[[], tuple]:
+def _on_all_cores(work: Workload, **rule: float) -> Callable[[], tuple]:
     def call() -> tuple:
-        result = jaxqn.minimize_batch(work.fun, work.x0, work.args, gtol=work.gtol, maxiter=MAXITER)
+        result = jaxqn.minimize_batch(work.fun, work.x0, work.args, maxiter=MAXITER, **rule)
         return result.x, result.nfev
 
     call()  # compiles
     return call
 
 
-def measure(work: Workload, solve: peers.Solve, over: str) -> tuple[float, float, float]:
-    """Seconds, the percentage solved, and evaluations a problem."""
-    seconds, (x, nfev) = best_of(_mapped(work, solve, over))
-    return seconds, 100 * share_solved(work, x), float(nfev.mean())
+def measure(work: Workload, solve: peers.Solve, over: str) -> tuple[Timing, float, float]:
+    """The time, the percentage solved, and evaluations a problem."""
+    timing = best_of(_mapped(work, solve, over))
+    x, nfev = timing.output
+    return timing, 100 * share_solved(work, x), float(nfev.mean())
+
+
+def _race(name: str, work: Workload) -> dict[str, tuple[Timing, str]]:
+    """For each of the `COLUMNS`, the fastest entry, with its name and the share it solved."""
+    calls = {
+        (f"best peer under `{over}`", peer): _mapped(work, solve, over)
+        for over in MAPS
+        for peer, solve in peers.PEERS.items()
+        if not (over == "vmap" and peer in TOO_SLOW_UNDER_VMAP[name])
+    }
+    # Last, because importing the peers makes JAX compile them again.
+    calls[ALL_CORES, ""] = _on_all_cores(work, gtol=work.gtol)
+    calls[EXAMINED, ""] = _on_all_cores(work)
+    calls[MAPPED, ""] = _mapped(work, peers.ours, "vmap")
+    timings = in_turns(calls, 15, 1.5)
+    solved = {key: f"{share_solved(work, t.output[0]):.2%}" for key, t in timings.items()}
+    rows = ((*key, t.ms, solved[key], float(t.output[1].mean())) for key, t in timings.items())
+    table(f"Every solver on `{name}`", ("entry", "peer", "ms", "solved", "evaluations"), rows)
+    slowest_first = sorted(timings, key=lambda key: -timings[key].seconds)
+    return {key[0]: (timings[key], f"{key[1]} {solved[key]}".strip()) for key in slowest_first}
 
 
 def run() -> None:
-    times: dict[tuple[str, str, bool], float] = {}
-
-    def rows() -> Iterator[tuple]:
-        for make in BATCHES:
-            work = make()
-            entries = [("jaxqn", "vmap"), *((name, over) for over in MAPS for name in peers.PEERS)]
-            calls = {
-                (name, over): _mapped(work, peers.PEERS.get(name, peers.ours), over)
-                for name, over in entries
-                if not (over == "vmap" and name in TOO_SLOW_UNDER_VMAP[make.__name__])
-            }
-            # Last, because importing the peers makes JAX compile it again.
-            calls["jaxqn", "minimize_batch"] = _on_all_cores(work)
-            for (name, over), (seconds, (x, nfev)) in in_turns(calls, 15, 1.5).items():
-                key = make.__name__, over, name == "jaxqn"
-                times[key] = min(seconds, times.get(key, seconds))
-                solved = f"{100 * share_solved(work, x):.2f}"
-                yield make.__name__, name, over, f"{1e3 * seconds:,.0f}", solved, float(nfev.mean())
-
-    table("Batches", ("workload", "solver", "under", "ms", "% solved", "evaluations"), rows())
-    names = [make.__name__ for make in BATCHES]
+    races = {f"`{make.__name__}`": _race(make.__name__, make()) for make in BATCHES}
+    cell = lambda timing, note: f"{timing.ms} ({note})"
+    rows = ((name, *(cell(*race[column]) for column in COLUMNS)) for name, race in races.items())
+    table(TITLE, ("workload", *COLUMNS), rows)
 
     def leads(ours: str, theirs: str) -> tuple:
-        each = [times[name, theirs, False] / times[name, ours, True] for name in names]
+        each = [race[theirs][0].seconds / race[ours][0].seconds for race in races.values()]
         return ours, theirs, *each, geometric_mean(each)
 
-    table(
-        "Times faster than the fastest peer",
-        ("jaxqn under", "peers under", *names, "geometric mean"),
-        [leads("vmap", "vmap"), leads("vmap", "lax.map"), leads("minimize_batch", "lax.map")],
-    )
+    pairs = [(ours, IN_TURN) for ours in (ALL_CORES, EXAMINED, MAPPED)] + [(MAPPED, IN_STEP)]
+    header = "jaxqn", "against the", *races, "geometric mean"
+    table("Batches: times faster", header, (leads(*pair) for pair in pairs))

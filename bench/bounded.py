@@ -11,7 +11,8 @@ import numpy as np
 import scipy.optimize
 
 from bench import batches, peers
-from bench.measure import best_of, compiled, gradient_norm, table, working_bytes
+from bench.manual import table
+from bench.measure import best_of, compiled, gradient_norm, working_bytes
 from bench.workloads import boxed_chain, peaks
 
 
@@ -35,12 +36,13 @@ def _chain() -> None:
         return result.x, result.nfev
 
     def row(name: str, call: Callable, memory: Any) -> tuple:
-        seconds, (x, nfev) = best_of(call, budget=6)
-        return name, seconds, nfev, bool(gradient_norm(work, x, *work.args) <= work.gtol), memory
+        timing = best_of(call, budget=6)
+        x, nfev = timing.output
+        return name, timing.ms, nfev, bool(gradient_norm(work, x, *work.args) <= work.gtol), memory
 
     table(
         "`boxed_chain`, n = 200,000",
-        ("solver", "seconds", "evaluations", "solved", "memory in vectors"),
+        ("solver", "ms", "evaluations", "solved", "memory in vectors"),
         [
             row("jaxqn", lambda: program(*inputs), working_bytes(program) / work.x0.nbytes),
             row("SciPy L-BFGS-B", with_scipy, ""),
@@ -60,14 +62,14 @@ def _peaks() -> None:
         return x, state.num_fun_eval
 
     ours = functools.partial(peers.ours, lower=box[0], upper=box[1])
-    entries = [("jaxqn", ours, "vmap")] + [
-        ("jaxopt", with_jaxopt, over) for over in reversed(batches.MAPS)
-    ]
-    table(
-        "1,000 `peaks` with bounds",
-        ("solver", "under", "seconds", "% solved", "evaluations"),
-        ((name, over, *batches.measure(work, solve, over)) for name, solve, over in entries),
-    )
+
+    def row(name: str, solve: Callable, over: str) -> tuple:
+        timing, *outcome = batches.measure(work, solve, over)
+        return name, f"`{over}`", timing.ms, *outcome
+
+    # Under `vmap`, the problems that jaxopt cannot finish hold it up for over half a minute.
+    rows = row("jaxqn", ours, "vmap"), row("jaxopt", with_jaxopt, "lax.map")
+    table("1,000 `peaks` with bounds", ("solver", "under", "ms", "% solved", "evaluations"), rows)
 
 
 def run() -> None:

@@ -11,7 +11,8 @@ import numpy as np
 
 import jaxqn
 from bench import earlier
-from bench.measure import in_turns, table
+from bench.manual import table
+from bench.measure import in_turns
 from bench.workloads import PEAK_GRID, Workload, logits, peak, peaks, rosenbrock
 
 
@@ -31,10 +32,8 @@ def _warm_calls(peak_fit: Workload, regression: Workload) -> Iterator[tuple]:
 
     def row(name: str, call: functools.partial, trace: functools.partial) -> tuple:
         calls = {k: functools.partial(call, version) for k, version in earlier.versions().items()}
-        before, now, traced = (
-            1e3 * timing.seconds for timing in in_turns({**calls, "trace": trace}, 300, 4).values()
-        )
-        return name, before, now, traced, (now - before) / traced
+        before, now, traced = in_turns({**calls, "trace": trace}, 300, 4).values()
+        return name, before.ms, now.ms, traced.ms, (now.seconds - before.seconds) / traced.seconds
 
     # A new lambda each time, since JAX would remember the trace of a function that it has seen.
     trace = lambda fun, *inputs: jax.make_jaxpr(lambda *inputs: fun(*inputs))(*inputs) and None

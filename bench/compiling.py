@@ -16,7 +16,8 @@ import numpy as np
 
 import jaxqn
 from bench import peers
-from bench.measure import compiled, in_turns, table
+from bench.manual import table
+from bench.measure import compiled, in_turns
 from bench.workloads import rosenbrock
 
 START = np.zeros(10)
@@ -56,9 +57,10 @@ def _waits() -> Iterator[tuple]:
         for name, solve in SOLVERS.items()
         for mapped in (False, True)
     }
-    seconds = [timing.seconds for timing in in_turns(calls, rounds=4, budget=9).values()]
-    for name, alone, mapped in zip(SOLVERS, seconds[::2], seconds[1::2], strict=True):
-        yield name, alone, alone / seconds[0], mapped, mapped / seconds[1]
+    waits = list(in_turns(calls, rounds=4, budget=9).values())
+    for name, alone, mapped in zip(SOLVERS, waits[::2], waits[1::2], strict=True):
+        ratios = alone.seconds / waits[0].seconds, mapped.seconds / waits[1].seconds
+        yield name, alone.ms, ratios[0], mapped.ms, ratios[1]
 
 
 def _in_new_processes() -> tuple:
@@ -81,7 +83,7 @@ def _kernels(**options: object) -> int:
 
 
 def run() -> None:
-    header = "solver", "alone, s", "times optimistix's", "under `vmap`, s", "times optimistix's"
+    header = "solver", "alone, ms", "times optimistix's", "under `vmap`, ms", "times optimistix's"
     table("The first answer, in 10 variables", header, _waits())
     table(
         "The plain call with a persistent cache",

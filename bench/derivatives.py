@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
-from bench.measure import table
+from bench.manual import table
 
 
 def _apart(u: Any, _: Any) -> Any:

@@ -21,8 +21,9 @@ import jax
 import numpy as np
 
 import jaxqn
-from bench import cutest, nist, reference
-from bench.measure import compiled, geometric_mean, in_turns, share_solved, table
+from bench import cutest, cutest_problems, nist, reference
+from bench.manual import table
+from bench.measure import compiled, geometric_mean, in_turns, share_solved
 from bench.workloads import BATCHES, Workload, chain, laplacian, raw_columns, rosenbrock
 
 COMMIT = os.environ.get("JAXQN_EARLIER", "8a4cbe2")
@@ -83,7 +84,7 @@ def _times() -> Iterator[tuple]:
         calls = {label: make(version) for label, version in versions().items()}
         earlier, now = in_turns(calls, rounds, budget=8).values()
         solved = [f"{100 * share_solved(batch, t.output):.2f}" for t in (earlier, now) if batch]
-        times = 1e3 * earlier.seconds, 1e3 * now.seconds, now.seconds / earlier.seconds
+        times = earlier.ms, now.ms, now.seconds / earlier.seconds
         return name, *times, ", ".join(solved)
 
     for make in BATCHES:
@@ -129,7 +130,7 @@ def _limited_memory() -> Iterator[tuple]:
         cells = (f"{run.nfev}{'' if run.success else ' (failed)'}" for run in runs)
         yield name, *cells, float(runs[1].nfev / runs[0].nfev)
     solvers = [cutest.in_jax(_solver(v), method="lbfgs") for v in versions().values()]
-    found = [cutest.outcomes(solve, cutest.large_problems()) for solve in solvers]
+    found = [cutest.outcomes(solve, cutest_problems.large()) for solve in solvers]
     means = [geometric_mean(outcome.nfev for outcome in outcomes) for outcomes in found]
     yield "large CUTEst, geometric mean", *means, means[1] / means[0]
 
@@ -144,7 +145,7 @@ def _answers() -> Iterator[tuple]:
         ("CUTEst, bounded", True, None),
     ]:
         solvers = [cutest.in_jax(_solver(v), method=method) for v in versions().values()]
-        found = [cutest.outcomes(solve, cutest.problems(bounded)) for solve in solvers]
+        found = [cutest.outcomes(solve, cutest_problems.small(bounded)) for solve in solvers]
         before, after = ([outcome.solved for outcome in outcomes] for outcomes in found)
         ratio = geometric_mean(b.nfev / a.nfev for a, b in zip(*found, strict=True))
         yield name, sum(before), sum(after), before == after, f"{ratio:.4f}"

@@ -14,7 +14,7 @@ from iminuit import Minuit
 
 import jaxqn
 from bench import strd
-from bench.measure import table
+from bench.manual import table
 
 TIMES, TRUTH = np.linspace(0, 8, 32), np.array([20.0, 2.0, 1.0])
 
@@ -145,7 +145,7 @@ def run() -> None:
     gaps = [("Longley's errors in float32, statsmodels", longley_gap())]
     gaps += [(f"`{loss}`, SciPy", robust_gap(loss, range(20))) for loss in losses]
     gaps += [(f"`{loss}`, MINOS", minos_gap(loss, range(20))) for loss in ("linear", "poisson")]
-    table("Beside peers", ("measure", "largest relative gap"), gaps)
+    table("Fits beside peers", ("measure", "largest relative gap"), gaps)
     rows = (
         (
             each.__name__.replace("_", " ").strip(),
@@ -155,9 +155,9 @@ def run() -> None:
     )
     table("% of 95% intervals that cover", ("noise", "height", "lifetime", "background"), rows)
     misses = nist_misses()
-    table("NIST", ("right, of 54", "misses"), [(54 - len(misses), ", ".join(misses))])
+    table("NIST, `curve_fit`", ("right, of 54", "misses"), [(54 - len(misses), ", ".join(misses))])
     rows = (
         (outcome, len(runs), "" if outcome == "right" else ", ".join(runs))
         for outcome, runs in nist_in_float32().items()
     )
-    table("NIST in float32", ("outcome", "runs", "which"), rows)
+    table("NIST, `curve_fit` in float32", ("outcome", "runs", "which"), rows)

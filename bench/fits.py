@@ -11,8 +11,13 @@ import scipy.optimize
 
 import jaxqn
 from bench import earlier
-from bench.measure import best_of, compiled, in_turns, table, timed
+from bench.manual import table
+from bench.measure import Timing, best_of, compiled, geometric_mean, in_turns, timed
 from bench.workloads import BATCHES, PEAK_GRID, peak, peaks, spot, spots
+
+SIDES = 5, 9, 15
+SQUARES, LIKELIHOOD = (f"{earlier.COMMIT}, `jit(vmap({f}))`" for f in ("curve_fit", "minimize"))
+POISSON = "`curve_fit_batch`, Poisson"
 
 
 def _jacobian(t: np.ndarray, height: float, centre: float, log_width: float, _: float) -> Any:
@@ -31,7 +36,7 @@ def _beside_scipy() -> tuple:
     theirs = best_of(lambda: np.array([fit(y) for y in data]))
     gaps = np.abs(ours.output.x - theirs.output) / ours.output.standard_errors
     agree = 100 * np.mean(ours.output.success & (gaps.max(1) < 0.01))
-    return ours.seconds, theirs.seconds, theirs.seconds / ours.seconds, f"{agree:.2f}"
+    return ours.ms, theirs.ms, theirs.seconds / ours.seconds, f"{agree:.2f}"
 
 
 def _likelihoods(version: Any, starts: Any, pixels: Any, counts: Any) -> Any:
@@ -45,28 +50,42 @@ def _likelihoods(version: Any, starts: Any, pixels: Any, counts: Any) -> Any:
     return functools.partial(compiled(solve, starts, counts), starts, counts)
 
 
-def _spots(side: int) -> tuple:
+def _spots(side: int) -> dict[str, Timing]:
     starts, pixels, counts = spots(side)
+    before, now = earlier.versions().values()
 
-    def under_vmap(version: Any, **options: Any) -> Any:
-        fit = jax.vmap(lambda p0, y: version.curve_fit(spot, p0, pixels, y, **options))
+    def under_vmap(version: Any) -> Any:
+        fit = jax.vmap(lambda p0, y: version.curve_fit(spot, p0, pixels, y))
         return functools.partial(compiled(fit, starts, counts), starts, counts)
 
     on_all_cores = lambda **options: functools.partial(
         jaxqn.curve_fit_batch, spot, starts, pixels, counts, mapped="p0", **options
     )
-    calls = [*map(under_vmap, earlier.versions().values()), on_all_cores()]
-    calls += [on_all_cores(loss=loss) for loss in ("poisson", "soft_l1")]
-    calls[-1] = functools.partial(calls[-1], f_scale=20.0)  # the noise at a spot's top
-    calls.append(_likelihoods(earlier.versions()["earlier"], starts, pixels, counts))
-    for call in calls:  # compiles
+    calls = {
+        SQUARES: under_vmap(before),
+        "`jit(vmap(curve_fit))`": under_vmap(now),
+        "`curve_fit_batch`": on_all_cores(),
+        "`curve_fit_batch`, soft L1": on_all_cores(loss="soft_l1", f_scale=20.0),  # a top's noise
+        LIKELIHOOD: _likelihoods(before, starts, pixels, counts),
+        POISSON: on_all_cores(loss="poisson"),
+    }
+    for call in calls.values():  # compiles
         call()
-    timings = list(in_turns(dict(enumerate(calls)), rounds=10, budget=15).values())
-    before, now = (timing.output for timing in timings[:2])
-    gaps = np.abs(now.x - before.x) / before.standard_errors
-    successes = min(timing.output.success.mean() for timing in timings[1:-1])
-    times = (1e3 * timing.seconds for timing in timings)
-    return side, *times, f"{100 * successes:.2f}", float(np.nanmax(gaps))
+    return in_turns(calls, rounds=10, budget=8)
+
+
+def _spot_rows(races: list[dict[str, Timing]]) -> Iterator[tuple]:
+    for name in races[0]:
+        ours = [race[name] for race in races]
+        row = name, *(t.ms for t in ours), f"{min(t.output.success.mean() for t in ours):.2%}"
+        if name in (SQUARES, LIKELIHOOD) or "soft" in name:
+            yield *row, "", ""
+            continue
+        theirs = [race[LIKELIHOOD if name == POISSON else SQUARES] for race in races]
+        pairs = list(zip(ours, theirs, strict=True))
+        gaps = (np.abs(a.output.x - b.output.x) / a.output.standard_errors for a, b in pairs)
+        lead = geometric_mean(b.seconds / a.seconds for a, b in pairs)
+        yield *row, lead, float(max(map(np.nanmax, gaps)))
 
 
 def _gradients() -> Iterator[tuple]:
@@ -85,15 +104,15 @@ def _gradients() -> Iterator[tuple]:
         solves, gradient = timed(total, *inputs), timed(jax.grad(total), *inputs)
         finite = 100 * np.isfinite(gradient.output).all(1).mean()
         ratio = gradient.seconds / solves.seconds
-        yield make.__name__, 1e3 * solves.seconds, 1e3 * gradient.seconds, ratio, f"{finite:.1f}"
+        yield make.__name__, solves.ms, gradient.ms, ratio, f"{finite:.1f}"
 
 
 def run() -> None:
-    header = ("jaxqn, s", "SciPy, s", "times faster", "% within 0.01 standard errors of SciPy")
+    header = ("jaxqn, ms", "SciPy, ms", "times faster", "% within 0.01 standard errors of SciPy")
     table("10,000 `curve_fit`s of `peaks`", header, [_beside_scipy()])
-    header = ("side", "earlier `vmap`", "`vmap`", "`curve_fit_batch`", "Poisson", "soft L1")
-    header += ("earlier likelihood", "least % successes", "largest change, in standard errors")
+    header = ("call", *(f"side {side}" for side in SIDES), "least share of successes")
+    header += (f"times faster than {earlier.COMMIT}", "largest gap to it, in standard errors")
     with jax.enable_x64(False):
-        table("20,000 `spots`, ms", header, map(_spots, (5, 9, 15)))
+        table("20,000 `spots`, ms", header, _spot_rows(list(map(_spots, SIDES))))
     header = ("workload", "solves, ms", "with `grad`, ms", "ratio", "% with a regular Hessian")
     table("`grad` through a batch", header, _gradients())

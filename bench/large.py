@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import jaxqn
 from bench import peers
-from bench.measure import compiled, gradient_norm, in_turns, table, working_bytes
+from bench.manual import table
+from bench.measure import compiled, gradient_norm, in_turns, working_bytes
 from bench.workloads import Workload, chain
 
-HEADER = ("solver", "seconds", "times jaxqn's", "evaluations", "solved", "memory in vectors")
+HEADER = ("solver", "ms", "times jaxqn's", "evaluations", "solved", "memory in vectors")
 
 
 def compare(work: Workload, solvers: dict[str, peers.Solve]) -> Iterator[tuple]:
@@ -21,11 +22,12 @@ def compare(work: Workload, solvers: dict[str, peers.Solve]) -> Iterator[tuple]:
         for name, solve in solvers.items()
     }
     calls = {name: functools.partial(program, *inputs) for name, program in programs.items()}
-    timings = in_turns(calls, rounds=4, budget=20)
-    for name, (seconds, (x, nfev)) in timings.items():
+    timings = in_turns(calls, rounds=8, budget=20)
+    for name, timing in timings.items():
+        x, nfev = timing.output
         solved = bool(gradient_norm(work, x, *work.args) <= work.gtol)
-        ratio = seconds / next(iter(timings.values())).seconds
-        yield name, seconds, ratio, nfev, solved, working_bytes(programs[name]) / work.x0.nbytes
+        ratio = timing.seconds / next(iter(timings.values())).seconds
+        yield name, timing.ms, ratio, nfev, solved, working_bytes(programs[name]) / work.x0.nbytes
 
 
 def ours(method: object) -> peers.Solve:

@@ -13,7 +13,8 @@ import pymanopt
 
 import jaxqn
 from bench import manifold_problems
-from bench.measure import Timing, best_of, table, timed
+from bench.manual import table
+from bench.measure import Timing, best_of, timed
 from jaxqn.manifolds import SPD, Manifold, SpecialOrthogonal
 
 NORM = 1e-6
@@ -59,8 +60,7 @@ def _row(name: str, ours: Timing, theirs: dict[str, Timing], worst_norm: Callabl
     # Pymanopt's searches may give up just short of the norm; within tenfold counts as solved.
     solved = [solver for solver, timing in theirs.items() if worst_norm(timing.output) <= 10 * NORM]
     best = min(solved, key=lambda solver: theirs[solver].seconds)
-    seconds = theirs[best].seconds
-    return name, 1e3 * ours.seconds, best, 1e3 * seconds, seconds / ours.seconds
+    return name, ours.ms, best, theirs[best].ms, theirs[best].seconds / ours.seconds
 
 
 def _single(make: Callable) -> tuple:

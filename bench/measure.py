@@ -1,19 +1,27 @@
-"""Timing, checking and printing."""
+"""Timing and checking."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bench.manual import figure
 from bench.workloads import Workload
 
 
 class Timing(NamedTuple):
-    seconds: float
+    seconds: float  # of the shortest run
     output: Any
+    median: float | None  # None after a single run
+
+    @property
+    def ms(self) -> str:
+        """The shortest time, and how far the median lies above it."""
+        spread = f" +{self.median / self.seconds - 1:.0%}" if self.median else ""
+        return figure(1e3 * self.seconds) + spread
 
 
 def in_turns(calls: dict[Any, Callable[[], Any]], rounds: int, budget: float) -> dict[Any, Timing]:
@@ -29,7 +37,8 @@ def in_turns(calls: dict[Any, Callable[[], Any]], rounds: int, budget: float) ->
                 started = time.perf_counter()
                 outputs[name] = jax.block_until_ready(call())
                 times[name].append(time.perf_counter() - started)
-    return {name: Timing(min(times[name]), outputs[name]) for name in calls}
+    median = lambda runs: float(np.median(runs)) if len(runs) > 1 else None
+    return {name: Timing(min(runs), outputs[name], median(runs)) for name, runs in times.items()}
 
 
 def best_of(call: Callable[[], Any], repeats: int = 15, budget: float = 1.5) -> Timing:
@@ -67,11 +76,3 @@ def share_solved(work: Workload, x: Any) -> float:
 
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table, each row as soon as it is known."""
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
-    for row in rows:
-        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)

@@ -8,7 +8,8 @@ import numpy as np
 
 import jaxqn
 from bench import strd
-from bench.measure import geometric_mean, table
+from bench.manual import table
+from bench.measure import geometric_mean
 
 
 class Score(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 import optax
 
 import jaxqn
-from bench.measure import best_of, compiled, table
+from bench.manual import table
+from bench.measure import best_of, compiled
 from bench.stochastic import forward, network
 
 ITERATIONS = (300, 1_000, 3_000)

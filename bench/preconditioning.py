@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxqn
-from bench.measure import table
+from bench.manual import table
 
 
 def energy(u: jax.Array) -> jax.Array:

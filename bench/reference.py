@@ -1,4 +1,4 @@
-"""Reference problems that live outside the project: NIST's StRD and a selection from CUTEst.
+"""Reference files that live outside the project, and that tests use where they find them.
 
 They are looked for in the folder JAXQN_REFERENCE, or else in `shared` beside the checkout.
 """

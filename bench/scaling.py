@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 import jaxqn
-from bench.measure import best_of, compiled, table, working_bytes
+from bench.manual import table
+from bench.measure import best_of, compiled, working_bytes
 from bench.workloads import Workload, chain, peaks, spot, spots
 
 
@@ -20,7 +21,7 @@ def _cost(work: Workload, wrap: Callable) -> tuple[float, int]:
     """Seconds for one evaluation of every problem, and bytes."""
     solve = wrap(lambda x0, *args: jaxqn.minimize(work.fun, x0, args, gtol=work.gtol))
     program = compiled(solve, work.x0, *work.args)
-    seconds, result = best_of(lambda: program(work.x0, *work.args))
+    seconds, result, _ = best_of(lambda: program(work.x0, *work.args))
     assert result.success.mean() >= 0.998
     return seconds / float(result.nfev.mean()), working_bytes(program)
 
@@ -66,7 +67,7 @@ def _watched(solve: Callable[[], Any]) -> tuple[float, int]:
         running = thread.submit(best_of, solve, 1)
         while not concurrent.futures.wait([running], 0.01).done:
             peak = max(peak, _resident_bytes())
-    seconds, result = running.result()
+    seconds, result, _ = running.result()
     assert result.success.mean() >= 0.998
     return seconds, max(peak - before - sum(leaf.nbytes for leaf in jax.tree.leaves(result)), 0)
 

@@ -13,6 +13,7 @@ from typing import Any
 import scipy.optimize
 
 import jaxqn
+from bench.manual import table
 
 _reached: set[str] = set()
 _outcomes: dict[str, str] = {}
@@ -46,9 +47,9 @@ def pytest_runtest_logreport(report: Any) -> None:
 
 def pytest_unconfigure() -> None:
     failed = [name for name, outcome in _outcomes.items() if outcome == "failed"]
-    passed = f"{len(_outcomes) - len(failed)} of {len(_outcomes)}"
-    print(f"\n### SciPy {scipy.__version__}'s tests\n\n{passed} pass. The rest:\n")
-    print("\n".join(f"- `{name}`" for name in failed))
+    counts = scipy.__version__, len(_outcomes), len(_outcomes) - len(failed)
+    names = ", ".join(sorted({f"`{name.split('[')[0].split('::')[-1]}`" for name in failed}))
+    table("SciPy's tests", ("SciPy", "reach the drop-in", "pass", "the rest"), [(*counts, names)])
 
 
 def run() -> None:

@@ -15,7 +15,8 @@ import optax
 from sklearn.datasets import load_digits
 
 import jaxqn
-from bench.measure import best_of, compiled, table
+from bench.manual import table
+from bench.measure import best_of, compiled
 
 TRAINING, BATCH = 1536, 128
 RATES = 10 ** np.arange(-3, 1.1, 0.25)
@@ -68,9 +69,10 @@ def _row(sizes: tuple[int, ...], passes: int, name: str) -> tuple:
 
     program = compiled(train, RATES[0])
     rate = RATES[np.nanargmin([program(rate)[0] for rate in RATES])]
-    seconds, (value, accuracy) = best_of(lambda: program(rate))
+    timing = best_of(lambda: program(rate))
+    value, accuracy = timing.output
     model = "-".join(map(str, sizes))
-    return model, passes, name, rate, f"{value:.4f}", float(accuracy), 1e3 * seconds
+    return model, passes, name, rate, f"{value:.4f}", float(accuracy), timing.ms
 
 
 def run() -> None:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 import jaxqn
 from bench import batches, peers
-from bench.measure import in_turns, table, timed
+from bench.manual import table
+from bench.measure import in_turns, timed
 from bench.workloads import BATCHES, Workload, chain
 
 LANES = (1, 4, 8, 16, 64, 256)
@@ -38,7 +39,7 @@ def _widths() -> Iterator[tuple]:
         work = make(2_000)
         solvers = (functools.partial(peers.ours, lanes=lanes) for lanes in LANES)
         runs = [batches.measure(work, solve, "vmap") for solve in solvers]
-        each = [1e9 * seconds / nfev / 2_000 for seconds, _, nfev in runs]
+        each = [1e9 * timing.seconds / nfev / 2_000 for timing, _, nfev in runs]
         outside = 1 - 1e9 * _objective_seconds(work, 8) / each[LANES.index(8)]
         yield make.__name__, *map(round, each), round(100 * outside)
 
@@ -49,7 +50,7 @@ def _traffic() -> Iterator[tuple]:
     for n, method in ((1_000_000, "lbfgs"), (2_000, "bfgs")):
         work = chain(n)
         solve = functools.partial(jaxqn.minimize, work.fun, gtol=work.gtol, method=method)
-        seconds, result = timed(solve, work.x0, work.args)
+        seconds, result, _ = timed(solve, work.x0, work.args)
         each = seconds / int(result.nfev)
         stored = sum(
             leaf.nbytes for leaf in jax.tree.leaves(result.state.run.curvature) if leaf.ndim == 2

@@ -17,7 +17,7 @@ import scipy.optimize
 from bench import earlier
 from bench.examiner import Examiner
 from bench.families import FAMILIES, Family
-from bench.measure import table
+from bench.manual import table
 
 RUNS = 240  # for each family and precision. A quarter of the starts are symmetric
 SEED = int(os.environ.get("JAXQN_SEED", "7"))  # the verdict was tuned on 0 to 3
@@ -108,5 +108,9 @@ def run() -> None:
                 counts = _count(examiner, problems, *outcome)
                 totals[label] += counts
                 ours += [(name, dtype, *counts)] * (label == "jaxqn now")
-    table("Verdicts", ("solver", *COLUMNS), ((label, *row) for label, row in totals.items()))
-    table("jaxqn's by family", ("family", "precision", *COLUMNS), ours)
+    table(
+        f"Verdicts, seed {SEED}",
+        ("solver", *COLUMNS),
+        ((label, *row) for label, row in totals.items()),
+    )
+    table(f"jaxqn's verdicts by family, seed {SEED}", ("family", "precision", *COLUMNS), ours)
