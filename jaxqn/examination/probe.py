@@ -141,8 +141,8 @@ def read(probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> t
     bend = astray & (change < probe.before_bend / 2) & (probe.bends < _MOST_BENDS)
 
     # Is it a parabola, or held by a bound? A loud parabola must be an exact one.
-    rounded = (curvature >= 2 * QUIET) & (signal.miss <= _ROUGHLY) & line.straight
-    rounded &= ~astray & ~probe.mirrored
+    curved = (curvature >= 2 * QUIET) & (signal.miss <= _ROUGHLY)
+    rounded = curved & line.straight & ~astray & ~probe.mirrored
     held = line.one_sided & (slope > 1) & (change > 0) | ~jnp.any(seen.s != 0)
     parabola = once(rounded & ((change <= _LOUD) | (signal.miss <= 16 * eps**0.5)) & ~held)
 
@@ -163,7 +163,9 @@ def read(probe: Probe, seen: Reading, line: Line, noise: Array, eps: float) -> t
     polynomial = ~quiet & (signal.power > 1.5) & (signal.power < 8) & (most < 4 * least)
 
     gain = where(held | idle | astray | line.mixed, 0, _level_gain(signal, quiet))
-    gain = where(parabola, seen.slope / noise * (slope / curvature) / 2, gain)
+    # A bound can push a probe up the wall of a valley. That slope promises only its own parabola.
+    depth = seen.slope / noise * (slope / curvature) / 2
+    gain = where(parabola | seen.cut & curved & (depth < gain), depth, gain)
     falls, level, same_length = (change < -REAL_FALL) & ~parabola, ~parabola & ~held, bend | mirror
     following = Probe(
         step=where(same_length, t, _between(step, short, long)),

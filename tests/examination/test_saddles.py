@@ -102,9 +102,9 @@ def test_a_saddle_on_a_bound_is_left_inwards_and_never_across():
     assert_allclose(result.x, [1, -1, 3])
 
 
-@pytest.mark.parametrize("rows", [5, MANY // 2])
-def test_a_nonnegative_factorisation_from_zeros(rows, float32):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(("rows", "seed"), [(5, 0), (MANY // 2, 0), (MANY // 2, 33)])
+def test_a_nonnegative_factorisation_from_zeros(rows, seed, float32):
+    rng = np.random.default_rng(seed)
     matrix = rng.uniform(size=(rows, 2)) @ rng.uniform(size=(2, 4))
     fun = lambda p, matrix: jnp.sum((p[0] @ p[1] - matrix) ** 2)
     for scale in (1e-3, 1, 1e3):
