@@ -28,7 +28,9 @@ def cores() -> int:
 
 def chunk_size(size: int, row_bytes: int, workers: int, on_cpu: bool, progress: bool) -> int:
     """Equal chunks: small enough to fit, to share out and to interrupt, but enough for a pool."""
-    most = min(4096, 2**25 // row_bytes) if on_cpu else DEVICE_BYTES // row_bytes
+    # Each chunk holds Python's lock for a moment, so more threads need longer chunks.
+    longest = 1024 * max(4, workers)
+    most = min(longest, 2**25 // row_bytes) if on_cpu else DEVICE_BYTES // row_bytes
     fewest = min(8, widths.for_cpu(row_bytes, 0, brief=False))
     if not (on_cpu or progress):
         fewest = 4 * widths.for_accelerator(row_bytes)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays import control
+from jaxqn.arrays.lanes import change_if
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import once, select, where
 from jaxqn.examination import exam as exams
@@ -27,21 +27,23 @@ def listen(
     assert run.work is not None and run.work.exam is not None
     exam, site = run.work.exam, _site(solver, run.point, run.work)
     exam = exam._replace(stage=where(run.running, exam.stage, OFF))
-
-    def advance() -> tuple[Exam, Finding]:
-        seen = Reading(
-            s=solver.space.tangent(run.point.x, secant.s),
-            y=solver.space.tangent(run.point.x, secant.y),
-            change=where(finite, trial.value - run.point.value, jnp.inf),
-            slope=secant.new_forecast - secant.sy,
-            curvature=secant.sy,
-            cut=jnp.asarray(secant.bent),
-        )
-        return exams.advance(exam, once(seen), site)
-
     no = jnp.bool(False)
     nothing = Finding(no, no, no, no, run.point.value, exam.noise.size, no)
-    return control.cond(exam.under_way, advance, lambda: (exam, nothing))
+    change = where(finite, trial.value - run.point.value, jnp.inf)
+    return change_if(exam.under_way, _advanced, (exam, nothing), (site, secant, change))
+
+
+def _advanced(state: tuple[Exam, Finding], given: tuple[Site, Secant, Array]) -> tuple:
+    site, secant, change = given
+    seen = Reading(
+        s=site.space.tangent(site.point.x, secant.s),
+        y=site.space.tangent(site.point.x, secant.y),
+        change=change,
+        slope=secant.new_forecast - secant.sy,
+        curvature=secant.sy,
+        cut=jnp.asarray(secant.bent),
+    )
+    return exams.advance(state[0], once(seen), site)
 
 
 def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
@@ -52,20 +54,21 @@ def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
     spent = ~(jnp.abs(work.ray.slope) > least)
     spent = spent & ~work.progress.just_restarted | (work.ray.slope == 0)
     begins = once(~work.exam.under_way & (stalled | spent))
-
-    def probe() -> tuple[Exam, Ray]:
-        exam = work.exam
-        assert exam is not None
-        last = work.progress.futile_restarts >= MOST_FUTILE
-        least_noise = where(last, _DOUBT * exam.noise.size, 0)
-        exam = select(begins, exams.begun(exam, site, least_noise), exam)
-        direction = once(exams.direction(exam, site))
-        return exam._replace(survey=None), Ray(direction, dot(gradient, direction))
-
+    last = work.progress.futile_restarts >= MOST_FUTILE
     probing, unchanged = begins | work.exam.under_way, (work.exam._replace(survey=None), work.ray)
-    exam, ray = control.cond(probing, probe, lambda: unchanged)
+    given = work.exam.survey, site, gradient, begins, last
+    exam, ray = change_if(probing, _aimed, unchanged, given)
     search = work.search._replace(step=where(probing, exam.probe.step, work.search.step))
     return work._replace(ray=ray, search=search, exam=exam._replace(survey=work.exam.survey))
+
+
+def _aimed(state: tuple[Exam, Ray], given: tuple) -> tuple[Exam, Ray]:
+    survey, site, gradient, begins, last = given
+    exam = state[0]._replace(survey=survey)
+    least_noise = where(last, _DOUBT * exam.noise.size, 0)
+    exam = select(begins, exams.begun(exam, site, least_noise), exam)
+    direction = once(exams.direction(exam, site))
+    return exam._replace(survey=None), Ray(direction, dot(gradient, direction))
 
 
 def negligible_slope(

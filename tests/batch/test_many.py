@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn.batch import settings
+from jaxqn.batch import settings, stream
 from tests.problems import bowl
 
 CENTRES = np.random.default_rng(0).normal(size=(203, 3))
@@ -122,3 +122,9 @@ def test_an_interrupt_hands_back_what_is_finished(devices, interruptible):
 def test_bad_input(change, named, compilations):
     with pytest.raises((TypeError, ValueError), match=named):
         jaxqn.minimize_batch(**{"fun": bowl, "x0": CENTRES, "args": (CENTRES,), **change})
+
+
+def test_more_cores_get_longer_chunks_and_all_get_work():
+    few, many = (stream.chunk_size(10**7, 200, cores, True, False) for cores in (2, 64))
+    assert many > 10 * few and many * 200 <= 2**25
+    assert 20_000 / stream.chunk_size(20_000, 200, 64, True, False) > 127
