@@ -89,6 +89,9 @@ class Sprint(NamedTuple):
         running = lap.running & ~arrived & hopeful & (nit < rule.maxiter)
         return Lap(point, ray, search, stiffness, nit, nfev, running)
 
+    def take_pooled_pass(self, lap: Lap) -> Lap:
+        return self.take_pass(lap)
+
     def solve(self) -> Run:
         return self.finish(
             control.while_loop(lambda lap: lap.running, self.take_pass, self.start())

@@ -30,7 +30,8 @@ def listen(
     no = jnp.bool(False)
     nothing = Finding(no, no, no, no, run.point.value, exam.noise.size, no)
     change = where(finite, trial.value - run.point.value, jnp.inf)
-    return change_if(exam.under_way, _advanced, (exam, nothing), (site, secant, change))
+    given = site, secant, change
+    return change_if(exam.under_way, _advanced, (exam, nothing), given, solver.pooled)
 
 
 def _advanced(state: tuple[Exam, Finding], given: tuple[Site, Secant, Array]) -> tuple:
@@ -57,7 +58,7 @@ def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
     last = work.progress.futile_restarts >= MOST_FUTILE
     probing, unchanged = begins | work.exam.under_way, (work.exam._replace(survey=None), work.ray)
     given = work.exam.survey, site, gradient, begins, last
-    exam, ray = change_if(probing, _aimed, unchanged, given)
+    exam, ray = change_if(probing, _aimed, unchanged, given, solver.pooled)
     search = work.search._replace(step=where(probing, exam.probe.step, work.search.step))
     return work._replace(ray=ray, search=search, exam=exam._replace(survey=work.exam.survey))
 

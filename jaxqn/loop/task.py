@@ -42,6 +42,9 @@ class Task(NamedTuple):
     def take_pass(self, run: Run) -> Run:
         return take_pass(self.objective, self.solver, run)
 
+    def take_pooled_pass(self, run: Run) -> Run:
+        return take_pass(self.objective, dataclasses.replace(self.solver, pooled=True), run)
+
     def solve(self) -> Run:
         return state.finish(advance(self.objective, self.solver, self.start()))
 

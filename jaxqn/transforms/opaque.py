@@ -33,7 +33,9 @@ def call(function: Callable[..., T], *inputs: PyTree, mapper: Mapper = vmap_leav
     def derivative(inputs: tuple, changes: tuple) -> tuple[PyTree, PyTree]:
         varied = list(map(is_varied, jax.tree.leaves(changes)))
         (moving, merge), (by, _) = separate(inputs, varied), separate(changes, varied)
-        return for_rule(*jax.jvp(lambda moving: function(*merge(moving)), (moving,), (by,)))
+        outputs, tangents = jax.jvp(lambda moving: function(*merge(moving)), (moving,), (by,))
+        # JAX expects the same outputs to be batched here as by that rule, which is all of them.
+        return for_rule(call(lambda outputs, _: outputs, outputs, inputs), tangents)
 
     differentiable = jax.custom_jvp(hidden)
     differentiable.defjvp(derivative, symbolic_zeros=True)

@@ -27,7 +27,7 @@ class Job(Protocol):
 
     def start(self) -> Any: ...
 
-    def take_pass(self, state: Any, /) -> Any: ...
+    def take_pooled_pass(self, state: Any, /) -> Any: ...
 
     def finish(self, state: Any, /) -> Run: ...
 
@@ -87,7 +87,7 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
 
     def turn(pool: _Pool) -> _Pool:
         own, runs = vmap_leaves(load)(pool.held, pool.fresh, pool.runs)
-        take_pass = vmap_leaves(lambda own, run: queue.build(own).take_pass(run))
+        take_pass = vmap_leaves(lambda own, run: queue.build(own).take_pooled_pass(run))
         passes = widths.passes_a_turn(queue.brief)
         runs = control.repeat(passes, lambda _, runs: take_pass(own, runs), runs)
 

@@ -152,3 +152,17 @@ def test_tuning_a_ridge_penalty_by_gradient_descent():
 def test_the_start_does_not_matter():
     solve = lambda x0: jaxqn.minimize(jnp.cosh, x0, method=jaxqn.BFGS(h0="hessian")).x
     assert_array_equal(jax.grad(solve)(1.0), 0)
+
+
+@pytest.mark.parametrize("gtol", [1e-12, pytest.param(None, marks=pytest.mark.slow)])
+def test_forward_mode_through_a_batch_of_steps(gtol):
+    fun = lambda x, a: jnp.exp(x) - a * x
+
+    def stepped(a):
+        advance = lambda _, state: jaxqn.step(fun, state, (a,))
+        return jax.lax.fori_loop(0, 25, advance, jaxqn.init(fun, 0.0, (a,), gtol=gtol)).x
+
+    a = jnp.array([2.0, 3.0, 4.0])
+    logs, slopes = jax.jvp(jax.vmap(stepped), (a,), (jnp.ones(3),))
+    assert_allclose(logs, np.log(a))
+    assert_allclose(slopes, 1 / a, rtol=1e-6)

@@ -22,7 +22,8 @@ def test_only_the_marked_lanes_change(shape, share):
     factors = rng.normal(size=shape)
 
     def one(needed, rows, factor):
-        return change_if(needed, scaled, {"rows": rows, "count": jnp.int32(4)}, (factor, 0.5))
+        state = {"rows": rows, "count": jnp.int32(4)}
+        return change_if(needed, scaled, state, (factor, 0.5), pooled=True)
 
     for _ in shape:
         one = jax.vmap(one)
