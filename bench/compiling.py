@@ -76,8 +76,8 @@ def _in_new_processes() -> tuple:
 
 
 def _kernels(**options: object) -> int:
-    """In the pass of a pool: the largest body of a loop in the compiled program."""
-    solve = jax.vmap(lambda x0: jaxqn.minimize(rosenbrock, x0, **options).x)
+    """In the pass of a wide pool: the largest body of a loop in the compiled program."""
+    solve = jax.vmap(lambda x0: jaxqn.minimize(rosenbrock, x0, lanes=32, **options).x)
     bodies = compiled(solve, np.tile(START, (100, 1))).as_text().split("\n}")
     return max(len(re.findall(r" (fusion|dot|custom-call)\(", body)) for body in bodies)
 
