@@ -6,12 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxqn.arrays.trees import PyTree, T
 
 
 def is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    dtype = getattr(leaf, "dtype", None)
+    if dtype is None or isinstance(dtype, np.dtype):  # asked many times in each call
+        return False
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def as_numbers(tree: T) -> T:

@@ -1,21 +1,19 @@
 """Running a batch: trace one chunk, and hand the chunks to the cores or the devices."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxqn.arrays import special, trees
-from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree
-from jaxqn.batch import axes, devices, settings, stream
+from jaxqn.batch import axes, chunks, devices, settings, stream
+from jaxqn.batch.chunks import OnCall, Shortcut
 from jaxqn.checks import check_count
 from jaxqn.problem import late_losses
 from jaxqn.problem.layout import Layout
@@ -23,8 +21,6 @@ from jaxqn.problem.programs import Traced
 from jaxqn.problem.readings import Reading
 from jaxqn.problem.tracing import Source, as_it_is, trace
 from jaxqn.solve import options as solve_options
-
-OnCall = Callable[[Any, Any, PyTree, Any], PyTree]  # takes the fields of one problem's `Call`
 
 
 class Means(NamedTuple):
@@ -70,21 +66,22 @@ def _traced(fun: Any, pose: Callable[[Layout], Any], split: axes.Split, means: M
         late_losses.check_whole_numbers(objective.program.closed, rows, "fun")
         eps, source = objective.precision(layout), Source("options", fun)
         build = lambda _, own: solve_options.build(layout, eps, **options | own)
-        setup: Any = own and trace(build, layout, Reading((own,), traced=False), as_it_is, source)
-    setup = setup or build(None, own)
+        rows_own = Reading((own,), traced=False)
+        varied = trace(build, layout, rows_own, as_it_is, source) if own else None
+    setup = build(None, own) if varied is None else varied
     if options.get("callback") is not None:
         objective = objective.owned_by(fun)
     return Job(split, objective, setup, x0, means)
 
 
-def run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
+def run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None = None) -> Any:
     """`solve` for every row. `footprint` gives arrays as large as one problem's working memory."""
     with settings.on_device_of((job.split.rows, job.objective, job.setup, job.x0)):
-        outcome = _run(job, solve, footprint)
+        outcome = _run(job, solve, footprint, shortcut)
     return special.with_sparse_shapes(lambda one: (len(job.split.rows[0]), *one.shape), outcome)
 
 
-def _run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
+def _run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None) -> Any:
     split, objective, setup, x0, (mesh, progress, chunk_size) = job
     if not axes.is_mapped(x0):
         solver, _ = setup.program.outputs if isinstance(setup, Traced) else setup
@@ -99,12 +96,12 @@ def _run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
         )
     objective, shared = split.with_slots((objective, (setup, x0)))
     if staged or size == 0:
-        whole = objective.jit(_solve_rows, solve, mesh if size else None, size)
-        return whole(shared, split.load(0, size), np.int32(size))
+        whole = chunks.Solve(objective, solve, chunks.Shape(mesh if size else None, size), shared)
+        return whole(split.load(0, size), size)
 
     on_cpu = settings.on_cpu() if mesh is None else mesh.devices.flat[0].platform == "cpu"
     workers = stream.cores() if on_cpu and mesh is None else 1
-    working = _shapes(objective.jit(_on_row, footprint), shared, split.shapes)
+    working = chunks.shapes_on_a_row(objective, footprint, shared, split.shapes)
     row_bytes, parts = trees.nbytes((split.shapes, working)), 1 if mesh is None else mesh.size
     planned = size if split.exact else 1 << (size - 1).bit_length()
     share = math.ceil(planned / parts)
@@ -112,60 +109,37 @@ def _run(job: Job, solve: OnCall, footprint: OnCall) -> Any:
     if several_hosts or (chunk_size and chunk_size < planned):
         chunk = chunk_size or size
     if mesh is None:
-        objective, shared = jax.device_put((objective, shared))  # once, and not for each chunk
+        objective, shared = _placed((objective, shared))
     if on_cpu and not several_hosts:  # views, whose slices cost nothing
         plain = lambda leaf: isinstance(leaf, jax.Array) and not special.is_key(leaf)
         split = split._replace(rows=[np.asarray(row) if plain(row) else row for row in split.rows])
-    # Threads that all began with a fresh program would each compile it.
-    warm = objective.has_compiled(_solve_rows, solve, mesh, chunk)
-    compiled = objective.jit(_solve_rows, solve, mesh, chunk)
+    crowded = 1 < workers <= math.ceil(planned / chunk)
+    shape = chunks.Shape(mesh, chunk, chunks.options_for_cpu(crowded) if on_cpu else ())
+    program: chunks.Solve | chunks.SolveInStages = (
+        chunks.Solve(objective, solve, shape, shared)
+        if shortcut is None or mesh is not None
+        else chunks.SolveInStages(objective, shortcut, shape, shared)
+    )
 
     def solve_chunk(start: int) -> Any:
-        count = np.int32(min(chunk, size - start))
-        return compiled(shared, split.load(start, start + chunk, mesh), count)
+        return program(split.load(start, start + chunk, mesh), min(chunk, size - start))
 
     if several_hosts:
         return solve_chunk(0)
     rows = [jax.ShapeDtypeStruct((chunk + -chunk % parts, *r.shape), r.dtype) for r in split.shapes]
-    shapes = _shapes(compiled, shared, rows, np.int32(0))
-    plan = stream.Plan(size, chunk, workers, warm, progress)
+    plan = stream.Plan(size, chunk, workers, progress, lambda: program.shapes(rows))
     if chunk == size:
-        return stream.on_devices(solve_chunk, shapes, plan, lambda pieces: pieces[0])
+        return stream.on_devices(solve_chunk, plan, lambda pieces: pieces[0])
     if on_cpu:
-        return devices.shared_out(stream.on_host(solve_chunk, shapes, plan), mesh)
+        return devices.shared_out(stream.on_host(solve_chunk, plan), mesh)
     if chunk_size or share * row_bytes > stream.DEVICE_BYTES:
-        return stream.on_host(solve_chunk, shapes, plan)
+        return stream.on_host(solve_chunk, plan)
     join = functools.partial(devices.joined, size=size, mesh=mesh)
-    return stream.on_devices(solve_chunk, shapes, plan, join)
+    return stream.on_devices(solve_chunk, plan, join)
 
 
-def _on_row(
-    objective: Any, function: OnCall, shared: tuple, row: list[Any], real: Any = None
-) -> PyTree:
-    objective, (setup, x0) = axes.merge((objective, shared), row)
-    solver, curvature = setup(Layout.of(x0).flatten(x0)) if isinstance(setup, Traced) else setup
-    if real is not None and solver.callback is not None:  # padding makes no iteration to report
-        rule = dataclasses.replace(solver.rule, maxiter=where(real, solver.rule.maxiter, 0))
-        solver = dataclasses.replace(solver, rule=rule)
-    return function(objective, solver, x0, curvature)
-
-
-def _solve_rows(
-    objective: Any,
-    solve: OnCall,
-    mesh: Mesh | None,
-    size: int,
-    shared: tuple,
-    rows: list[Any],
-    count: jax.Array,
-) -> PyTree:
-    """Rows past the first `count` are padding."""
-    each = special.vmap_leaves(lambda own: _on_row(objective, solve, shared, *own))
-    rows = rows if mesh is None else devices.evened(rows, mesh)
-    marked = rows, jnp.arange(len(rows[0]), dtype=jnp.int32) < count
-    return each(marked) if mesh is None else devices.spread(each, mesh, size, marked)
-
-
-def _shapes(compiled: Any, *operands: Any) -> PyTree:
-    """`jax.eval_shape` of what `Traced.jit` gives, from its own cache."""
-    return compiled.func.eval_shape(*compiled.args, *operands)
+def _placed(tree: PyTree) -> PyTree:
+    """NumPy's arrays go to the device once, and not with each chunk."""
+    large = lambda leaf: isinstance(leaf, np.ndarray) and leaf.size > 1
+    arrays, merge = trees.separate(tree, map(large, jax.tree.leaves(tree)))
+    return merge(jax.device_put(arrays))

@@ -21,13 +21,13 @@ _SETTINGS: tuple[Any, ...] = (
 )
 
 
-def carried(function: Callable[[int], T]) -> Callable[[int], T]:
+def carried(function: Callable[[], T]) -> Callable[[], T]:
     """`function`, with this thread's settings in whichever thread calls it."""
     values, eager = [setting.value for setting in _SETTINGS], jax.config.values["jax_disable_jit"]
     mesh, abstract = jax.sharding.get_mesh(), jax.sharding.get_abstract_mesh()
 
     @transfers_on_purpose
-    def call(argument: int) -> T:
+    def call() -> T:
         with contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
@@ -36,7 +36,7 @@ def carried(function: Callable[[int], T]) -> Callable[[int], T]:
                 stack.enter_context(jax.set_mesh(mesh))
             if abstract != mesh.abstract_mesh:
                 stack.enter_context(jax.sharding.use_abstract_mesh(abstract))
-            return function(argument)
+            return function()
 
     return call
 

@@ -42,23 +42,23 @@ class Plan(NamedTuple):
     size: int
     chunk: int
     workers: int
-    warm: bool  # if not, the first chunk runs alone
     bar: bool
+    shapes: Callable[[], Any]  # of a chunk's outcome, in case none is finished
 
 
-def on_host(solve: Callable[[int], T], shapes: T, plan: Plan) -> T:
+def on_host(solve: Callable[[int], T], plan: Plan) -> T:
     """`solve(start)` for every chunk, gathered. An interrupt keeps what is finished."""
-    store = _Store(shapes, plan)
+    store = _Store(plan)
     _drive(lambda start: store.keep(start, solve(start)), plan)
     return store.closed()
 
 
-def on_devices(solve: Callable[[int], T], shapes: T, plan: Plan, join: Callable[[list], T]) -> T:
+def on_devices(solve: Callable[[int], T], plan: Plan, join: Callable[[list], T]) -> T:
     """The same, but unless it is interrupted, the chunks stay where they are until their `join`."""
     pieces: dict[int, T] = {}
     if _drive(lambda start: pieces.update({start: jax.block_until_ready(solve(start))}), plan):
         return join([pieces[start] for start in sorted(pieces)])
-    store = _Store(shapes, plan)
+    store = _Store(plan)
     for start, piece in pieces.copy().items():
         store.keep(start, piece)
     return store.closed()
@@ -69,13 +69,13 @@ def _drive(work: Callable[[int], None], plan: Plan) -> bool:
 
     Each thread takes its next chunk by itself. This one only listens, and so keeps no core busy.
     """
-    size, chunk, workers, warm, bar = plan
+    size, chunk, workers, bar, _ = plan
     starts, over = collections.deque(range(0, size, chunk)), threading.Event()
     threads = concurrent.futures.ThreadPoolExecutor(workers)
 
     @settings.carried
-    def take(most: int) -> None:
-        for _ in range(most):
+    def take() -> None:
+        while True:
             try:
                 start = starts.popleft()
             except IndexError:
@@ -84,17 +84,13 @@ def _drive(work: Callable[[int], None], plan: Plan) -> bool:
             if not over.is_set():
                 meter.update(min(chunk, size - start))
 
-    def side_by_side(count: int, most: int) -> None:
-        pending = {threads.submit(take, most) for _ in range(min(count, len(starts)))}
-        while pending:  # the timeout lets Python see an interrupt on every platform
-            done, pending = concurrent.futures.wait(pending, 0.1, "FIRST_EXCEPTION")
-            for future in done:
-                future.result()
-
     try:
         with watched.bar(total=size, unit="problem", disable=not bar) as meter:
-            side_by_side(0 if warm else 1, 1)
-            side_by_side(workers, size)
+            pending = {threads.submit(take) for _ in range(min(workers, len(starts)))}
+            while pending:  # the timeout lets Python see an interrupt on every platform
+                done, pending = concurrent.futures.wait(pending, 0.1, "FIRST_EXCEPTION")
+                for future in done:
+                    future.result()
     except KeyboardInterrupt:
         return False
     finally:
@@ -107,31 +103,36 @@ def _drive(work: Callable[[int], None], plan: Plan) -> bool:
 class _Store:
     """The outcome on the host. After an interrupt, chunks that are still running come too late."""
 
-    def __init__(self, shapes: Any, plan: Plan) -> None:
-        self._output, self._typed = allocate(as_numbers(shapes), plan.size), key_restorer(shapes)
-        self._chunk, self._finished = plan.chunk, np.zeros(plan.size, bool)
-        self._columns: list[np.ndarray] | None = jax.tree.leaves(self._output)
-        self._lock = threading.Lock()
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._finished = plan, np.zeros(plan.size, bool)
+        self._output: Any = None
+        self._open, self._lock = True, threading.Lock()
 
     def keep(self, start: int, piece: Any) -> None:
-        parts = [
-            np.asarray(as_numbers(leaf) if is_key(leaf) else leaf)
-            for leaf in jax.tree.leaves(piece)
-        ]
-        rows = slice(start, start + self._chunk)
+        parts = list(map(np.asarray, as_numbers(jax.tree.leaves(piece))))
+        rows = slice(start, start + self._plan.chunk)
+        count = len(self._finished[rows])
         with self._lock:
-            if self._columns is None:  # it was interrupted, and has been handed over
+            if not self._open:  # it was interrupted, and has been handed over
                 return
-            for column, part in zip(self._columns, parts, strict=True):
-                column[rows] = part[: len(column[rows])]
+            if self._output is None:
+                self._allocate(piece)
+            for column, part in zip(jax.tree.leaves(self._output), parts, strict=True):
+                column[rows] = part[:count]
             self._finished[rows] = True
 
     def closed(self) -> Any:
         with self._lock:
-            self._columns = None
+            self._open = False
+        if self._output is None:
+            self._allocate(self._plan.shapes())
+        output, self._output = self._output, None
         if not self._finished.all():
-            mark_not_run(self._output, ~self._finished)
-        return self._typed(handed_over(self._output))
+            mark_not_run(output, ~self._finished)
+        return self._typed(handed_over(output))
+
+    def _allocate(self, like: Any) -> None:
+        self._output, self._typed = allocate(as_numbers(like), self._plan.size), key_restorer(like)
 
 
 def handed_over(output: T) -> T:

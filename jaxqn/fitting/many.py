@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import axes, driver
+from jaxqn.batch.chunks import Shortcut
 from jaxqn.batch.grids import Grid
 from jaxqn.checks import check_count
 from jaxqn.fitting import habits, routes
@@ -22,6 +23,8 @@ from jaxqn.fitting.problem import Choices, Problem, choices_of
 from jaxqn.problem import intake, precision
 from jaxqn.problem.layout import Layout
 from jaxqn.transforms.contexts import in_any_context
+
+_SHORTCUT = Shortcut(routes.if_easy, routes.if_not)
 
 
 @habits.explaining
@@ -150,7 +153,8 @@ def _fit(
             raise
 
     job = driver.prepare(model, pose, split._replace(template=(p0, (), split.template)), means)
-    return driver.run(job, routes.to_the_end, _footprint)
+    shortcut = _SHORTCUT if routes.has_shortcut(job.objective) else None
+    return driver.run(job, routes.to_the_end, _footprint, shortcut)
 
 
 def _footprint(problem: Problem, *_: Any) -> PyTree:

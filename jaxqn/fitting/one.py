@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxqn.arrays.trees import PyTree, is_staging, is_traced
@@ -87,10 +86,11 @@ def _fit(
         return routes.watching(problem, solver, p0, curvature, progress)
     if solver.callback is not None:
         problem = problem.owned_by(model)
-    if problem.choices.sprint and not (is_traced(call) or is_staging() or jax.debug_nans.value):
-        fit, enough = problem.jit(routes.if_easy)(solver, p0)  # the loop may never be compiled
-        if enough:
-            return fit
+    if routes.has_shortcut(problem) and not (is_traced(call) or is_staging()):
+        tried = problem.jit(routes.if_easy)(solver, p0, curvature)  # the loop may never be compiled
+        return (
+            tried.fit if tried.final else problem.jit(routes.if_not)(solver, p0, curvature, tried)
+        )
     return debugging.call(problem, routes.to_the_end, solver, p0, curvature)
 
 

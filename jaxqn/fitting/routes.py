@@ -1,12 +1,13 @@
-"""From a problem to its `Fit`, within one compiled program: a sprint, the loop, the error bars."""
+"""From a problem to its `Fit`: a sprint, the loop, the error bars."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxqn.arrays.ops import seldom, where
+from jaxqn.arrays.ops import seldom, select, where
 from jaxqn.arrays.trees import PyTree
 from jaxqn.fitting import by_loop, error_bars, sprint
 from jaxqn.fitting.fit import Fit
@@ -26,12 +27,26 @@ def to_the_end(problem: Problem, solver: Solver, p0: PyTree, curvature: Any) -> 
     return _conclude(problem, task.objective, task.solver, run, task.x)[0]
 
 
-def if_easy(problem: Problem, solver: Solver, p0: PyTree) -> tuple[Fit, Any]:
-    """The same from a far smaller program, and whether that was enough."""
+class Attempt(NamedTuple):
+    fit: Fit
+    final: Array
+    run: Run  # in the misfit's own units
+
+
+def if_easy(problem: Problem, solver: Solver, p0: PyTree, curvature: Any) -> Attempt:
+    """The same from a far smaller program, if that is enough."""
     misfit = dataclasses.replace(_misfit(problem, solver, p0), walls=None)
-    task = Task.of(misfit, solver, p0, None)
+    task = Task.of(misfit, solver, p0, curvature)
     run = sprint.attempt(misfit, task.solver, task.x)
-    return _conclude(problem, misfit, task.solver, run, task.x)
+    return Attempt(*_conclude(problem, misfit, task.solver, run, task.x), run)
+
+
+def if_not(problem: Problem, solver: Solver, p0: PyTree, curvature: Any, tried: Attempt) -> Fit:
+    """What is left to do after `if_easy`."""
+    task = Task.of(_misfit(problem, solver, p0), solver, p0, curvature)
+    run = _loop_if_needed(task, tried.run)
+    fit, _ = _conclude(problem, task.objective, task.solver, run, task.x)
+    return select(tried.final, tried.fit, fit)
 
 
 def watching(problem: Problem, solver: Solver, p0: PyTree, curvature: Any, progress: bool) -> Fit:
@@ -41,6 +56,11 @@ def watching(problem: Problem, solver: Solver, p0: PyTree, curvature: Any, progr
     misfit = by_loop.adapted(dataclasses.replace(bare, program=problem.program), solver)
     result = watched.solve(misfit, solver, p0, curvature, progress)
     return problem.jit(_after_watching)(result, p0)
+
+
+def has_shortcut(problem: Problem) -> bool:
+    """Whether Python may try `if_easy` first. `debug_nans` would object to what it leaves open."""
+    return problem.choices.sprint and not jax.debug_nans.value
 
 
 def _misfit(problem: Problem, solver: Solver, p0: PyTree) -> Misfit:
@@ -62,8 +82,10 @@ def _after_watching(problem: Problem, result: Result, p0: PyTree) -> Fit:
 
 def _sprint_or_loop(task: Task) -> Run:
     assert isinstance(task.objective, Misfit)
-    tried = sprint.attempt(task.objective, task.solver, task.x)
+    return _loop_if_needed(task, sprint.attempt(task.objective, task.solver, task.x))
 
+
+def _loop_if_needed(task: Task, tried: Run) -> Run:
     def in_full() -> Run:
         run = by_loop.solve(task, tried.running)
         return run._replace(nfev=run.nfev + tried.nfev)

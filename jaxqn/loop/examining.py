@@ -13,6 +13,7 @@ from jaxqn.examination.site import Site
 from jaxqn.loop.progress import MOST_FUTILE
 from jaxqn.loop.state import Run, Solver, Work
 from jaxqn.problem.objective import Point
+from jaxqn.problem.scalars import gathered
 from jaxqn.spaces.base import Ray, Secant
 
 _SPENT = 0.01  # a step that promises this share of the value's rounding is not worth taking
@@ -34,6 +35,7 @@ def listen(
     return change_if(exam.under_way, _advanced, (exam, nothing), given, solver.pooled)
 
 
+@gathered
 def _advanced(state: tuple[Exam, Finding], given: tuple[Site, Secant, Array]) -> tuple:
     site, secant, change = given
     seen = Reading(
@@ -63,6 +65,7 @@ def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
     return work._replace(ray=ray, search=search, exam=exam._replace(survey=work.exam.survey))
 
 
+@gathered
 def _aimed(state: tuple[Exam, Ray], given: tuple) -> tuple[Exam, Ray]:
     survey, site, gradient, begins, last = given
     exam = state[0]._replace(survey=survey)

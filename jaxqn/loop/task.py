@@ -13,6 +13,7 @@ from jaxqn.curvature.model import inverse
 from jaxqn.loop import callbacks, stages, state
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.objective import Objective
+from jaxqn.problem.scalars import gathered
 
 
 class Task(NamedTuple):
@@ -42,9 +43,6 @@ class Task(NamedTuple):
     def take_pass(self, run: Run) -> Run:
         return take_pass(self.objective, self.solver, run)
 
-    def take_pooled_pass(self, run: Run) -> Run:
-        return take_pass(self.objective, dataclasses.replace(self.solver, pooled=True), run)
-
     def solve(self) -> Run:
         return state.finish(advance(self.objective, self.solver, self.start()))
 
@@ -56,7 +54,7 @@ class Task(NamedTuple):
 def take_pass(objective: Objective, solver: Solver, run: Run) -> Run:
     """Evaluate the objective once, at the trial point, and act on it."""
     trial = objective.evaluate(stages.propose(solver, run))
-    after = stages.absorb(solver, run, trial, objective)
+    after = gathered(lambda run, trial: stages.absorb(solver, run, trial, objective))(run, trial)
     if objective.program.has_checks:
         failed = run.running & objective.fails_a_check(trial.x)
         after = select(failed, state.stop_if(True, run)._replace(point=trial), after)

@@ -10,6 +10,15 @@ from jaxqn.arrays import meshes, varying
 
 Closed = Any  # a jaxpr with its constants
 JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
+ELEMENTWISE = frozenset(
+    (
+        *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "square", "integer_pow", "pow"),
+        *("sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc"),
+        *("sin", "cos", "atan", "atan2", "sign", "is_finite", "convert_element_type"),
+        *("lt", "le", "gt", "ge", "eq", "ne", "select_n", "and", "or", "not", "xor"),
+        *("shift_right_arithmetic", "shift_right_logical"),
+    )
+)
 
 
 def is_literal(atom: Any) -> bool:
@@ -30,6 +39,12 @@ def inner_programs(equation: Any) -> Iterator[Any]:
 def opened(program: Any) -> tuple[Any, list[Any]]:
     """The bare jaxpr and the constants."""
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
+
+
+def bound(closed: Closed, inputs: Sequence[Any] = ()) -> dict:
+    """The values of its constants, and then of as many of its inputs as are given."""
+    variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    return dict(zip(variables, [*closed.consts, *inputs], strict=False))
 
 
 def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:

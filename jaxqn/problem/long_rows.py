@@ -9,14 +9,6 @@ from jax import Array, lax
 from jaxqn.problem import jaxprs
 
 _SHORT = 64
-_ELEMENTWISE = frozenset(
-    (
-        *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "square", "integer_pow", "pow"),
-        *("sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc"),
-        *("sin", "cos", "atan", "atan2", "lt", "le", "gt", "ge", "select_n"),
-        "convert_element_type",
-    )
-)
 
 
 def ravelling(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -30,9 +22,7 @@ def ravelling(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 def _run(closed: jaxprs.Closed, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-    return jaxprs.run(jaxpr.eqns, values, _apply)(jaxpr.outvars)
+    return jaxprs.run(closed.jaxpr.eqns, jaxprs.bound(closed, inputs), _apply)(closed.jaxpr.outvars)
 
 
 def _apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -49,7 +39,7 @@ def _apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _gains(equation: Any) -> bool:
-    if equation.primitive.name not in _ELEMENTWISE or equation.params.get("sharding") is not None:
+    if equation.primitive.name not in jaxprs.ELEMENTWISE or equation.params.get("sharding"):
         return False
     image = equation.outvars[0].aval
     split = image.sharding.mesh.auto_axes or image.sharding.mesh.explicit_axes

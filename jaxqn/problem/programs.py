@@ -69,11 +69,11 @@ class Traced:
         return assertions.muted(call)[1] if self.program.has_checks else call()
 
     def jit(
-        self, function: Callable[..., Any], *options: Hashable, donate: bool = False
+        self, function: Callable[..., Any], *options: Hashable, **settings: Any
     ) -> Callable[..., Any]:
         """`function(self, *options, ...)` compiled, in a cache that dies with the program.
 
-        With `donate`, the first of the remaining arguments gives up its memory to the outputs.
+        `settings` are those of `jax.jit`, and must follow from `function` and `options`.
         """
         program = self.program
         compiled = {} if (known := program.compiled) is None else known
@@ -84,7 +84,7 @@ class Traced:
                 return function(dataclasses.replace(bare, program=program), *options, *operands)
 
             call.__name__ = function.__name__
-            compiled.setdefault(key, jax.jit(call, donate_argnums=(1,) * donate))
+            compiled.setdefault(key, jax.jit(call, **settings))
         return functools.partial(compiled[key], self.bare())
 
     def precision(self, layout: Layout) -> float:

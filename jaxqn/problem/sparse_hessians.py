@@ -21,14 +21,15 @@ _DEAR = "while", "scan", "cond", "custom_vjp_call", "triangular_solve"
 
 
 def hessian(function: Callable[[Array], Array], x: Array) -> Array:
+    if not 1 < x.size <= _MOST_PARAMETERS:
+        return jax.hessian(function)(x)
     closed = jax.make_jaxpr(lambda x: function(x))(x)
-    parted = _parted(closed.jaxpr) if 1 < x.size <= _MOST_PARAMETERS else None
-    if parted is None:
+    if (parted := _parted(closed.jaxpr)) is None:
         return jax.hessian(function)(x)
     picks, rest = parted
 
     def of_scalars(scalars: list[Array]) -> Array:
-        values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+        values = jaxprs.bound(closed)
         values |= {atom: lax.reshape(scalars[k], atom.aval.shape) for atom, k in picks.items()}
         return jaxprs.run(rest, values)(closed.jaxpr.outvars)[0]
 

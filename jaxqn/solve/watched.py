@@ -34,7 +34,7 @@ def solve(
     callback, solver = solver.callback, dataclasses.replace(solver, callback=None)
     objective = jax.device_put(objective)
     solver, run = debugging.call(objective, _start, solver, x0, curvature)
-    go_on = objective.jit(_advance, callback is not None, donate=True)
+    go_on = objective.jit(_advance, callback is not None, donate_argnums=1)
     nit, stride, stop = 0, 1, False
     with bar(unit="it", disable=not progress) as meter, _interrupts(progress) as interrupted:
         while run.running and not (stop or interrupted):

@@ -1,8 +1,9 @@
 """A pool of lanes: finished problems retire and waiting ones load, so none waits for another."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxqn.arrays import control, trees
 from jaxqn.arrays.ops import put, select, take, where
 from jaxqn.arrays.special import vmap_leaves
 from jaxqn.loop.state import Run, Solver
+from jaxqn.problem.scalars import gathered
 from jaxqn.transforms import widths
 
 
@@ -27,11 +29,13 @@ class Job(Protocol):
 
     def start(self) -> Any: ...
 
-    def take_pooled_pass(self, state: Any, /) -> Any: ...
+    def take_pass(self, state: Any, /) -> Any: ...
 
     def finish(self, state: Any, /) -> Run: ...
 
     def solve(self) -> Run: ...
+
+    def _replace(self, *, solver: Solver) -> Self: ...
 
 
 class Queue(NamedTuple):
@@ -83,11 +87,15 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
 
     def load(held: Array, fresh: Array, run: Any) -> tuple[list[Array], Any]:
         own = queue.fetch(place(held))
-        return own, select(fresh, queue.build(own).start(), run)
+        return own, gathered(select)(fresh, queue.build(own).start(), run)
+
+    @vmap_leaves
+    def take_pass(own: list[Array], run: Any) -> Any:
+        job = queue.build(own)
+        return job._replace(solver=dataclasses.replace(job.solver, pooled=True)).take_pass(run)
 
     def turn(pool: _Pool) -> _Pool:
         own, runs = vmap_leaves(load)(pool.held, pool.fresh, pool.runs)
-        take_pass = vmap_leaves(lambda own, run: queue.build(own).take_pooled_pass(run))
         passes = widths.passes_a_turn(queue.brief)
         runs = control.repeat(passes, lambda _, runs: take_pass(own, runs), runs)
 

@@ -1,0 +1,127 @@
+"""The compiled program for one chunk of a batch."""
+
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxqn.arrays import special
+from jaxqn.arrays.ops import where
+from jaxqn.arrays.trees import PyTree
+from jaxqn.batch import axes, devices
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.programs import Traced
+
+OnCall = Callable[..., PyTree]  # takes the fields of one problem's `Call`
+
+
+class Shortcut(NamedTuple):
+    """A small program that settles most problems. The rest is compiled only if a row needs it."""
+
+    attempt: OnCall  # gives a tuple that begins with the outcome, and whether that is final
+    complete: OnCall  # takes that tuple last, and gives the outcome
+
+
+class Shape(NamedTuple):
+    """What tells one program for the rows from another."""
+
+    mesh: Mesh | None
+    size: int
+    options: tuple[tuple[str, Any], ...] = ()  # XLA's, which only an outermost program can have
+
+
+def options_for_cpu(crowded: bool) -> tuple[tuple[str, Any], ...]:
+    """If it is `crowded`, every core has a chunk. The user's own `XLA_FLAGS` stand."""
+    # By default half of each AVX-512 register goes unused.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if crowded:  # a kernel that is split between threads would only wait for them
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    flags = os.environ.get("XLA_FLAGS", "")
+    return tuple(option for option in options.items() if option[0] not in flags)
+
+
+class Solve:
+    """`solve` for the rows of a chunk. Threads may share it."""
+
+    def __init__(self, objective: Traced, solve: OnCall, shape: Shape, shared: tuple) -> None:
+        self._objective, self._solve, self._shape, self._shared = objective, solve, shape, shared
+        self._warm, self._lock = objective.has_compiled(_solve_rows, solve, shape), threading.Lock()
+
+    def __call__(self, rows: list[Any], count: int, *earlier: PyTree) -> PyTree:
+        """Rows past the first `count` are padding."""
+        run = lambda: self._compiled(self._shared, rows, np.int32(count), earlier)
+        with self._lock:  # threads that all began with a fresh program would each compile it
+            if not self._warm:
+                self._warm = True
+                return run()
+        return run()
+
+    def shapes(self, rows: list[Any]) -> PyTree:
+        return _shapes(self._compiled, self._shared, rows, np.int32(0), ())
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        options = dict(self._shape.options)
+        return self._objective.jit(_solve_rows, self._solve, self._shape, compiler_options=options)
+
+
+class SolveInStages:
+    """The same by a `Shortcut`."""
+
+    def __init__(self, objective: Traced, stages: Shortcut, shape: Shape, shared: tuple) -> None:
+        self._attempt, self._complete = (Solve(objective, each, shape, shared) for each in stages)
+
+    def __call__(self, rows: list[Any], count: int) -> PyTree:
+        outcome, final, *_ = tried = self._attempt(rows, count)
+        return outcome if np.asarray(final).all() else self._complete(rows, count, tried)
+
+    def shapes(self, rows: list[Any]) -> PyTree:
+        return self._attempt.shapes(rows)[0]
+
+
+def shapes_on_a_row(objective: Traced, function: OnCall, shared: tuple, row: list[Any]) -> PyTree:
+    return _shapes(objective.jit(_on_row, function), shared, row)
+
+
+def _on_row(
+    objective: Any,
+    function: OnCall,
+    shared: tuple,
+    row: list,
+    real: Any = None,
+    earlier: tuple = (),
+) -> PyTree:
+    objective, (setup, x0) = axes.merge((objective, shared), row)
+    solver, curvature = setup(Layout.of(x0).flatten(x0)) if isinstance(setup, Traced) else setup
+    if real is not None and solver.callback is not None:  # padding makes no iteration to report
+        rule = dataclasses.replace(solver.rule, maxiter=where(real, solver.rule.maxiter, 0))
+        solver = dataclasses.replace(solver, rule=rule)
+    return function(objective, solver, x0, curvature, *earlier)
+
+
+def _solve_rows(
+    objective: Any,
+    solve: OnCall,
+    shape: Shape,
+    shared: tuple,
+    rows: list[Any],
+    count: jax.Array,
+    earlier: tuple,
+) -> PyTree:
+    mesh, size, _ = shape
+    each = special.vmap_leaves(lambda own: _on_row(objective, solve, shared, *own))
+    rows = rows if mesh is None else devices.evened(rows, mesh)
+    marked = rows, jnp.arange(len(rows[0]), dtype=jnp.int32) < count, earlier
+    return each(marked) if mesh is None else devices.spread(each, mesh, size, marked)
+
+
+def _shapes(compiled: Any, *operands: Any) -> PyTree:
+    """`jax.eval_shape` of what `Traced.jit` gives, from its own cache."""
+    return compiled.func.eval_shape(*compiled.args, *operands)
