@@ -1,24 +1,26 @@
 """Run the named benchmarks, or all of them, on whatever device JAX finds."""
 
+import concurrent.futures
 import importlib
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 
 import jax
 
 from bench.reference import Missing
 
-COUNTED = (
-    *("nist", "verdicts", "error_bars", "derivatives", "cutest", "family", "preconditioning"),
-    "scipy_suite",
-)
 TIMED = (
     *("batches", "fits", "compiling", "large", "bounded", "scaling", "calls", "tuning"),
     *("manifolds", "pinn", "stochastic", "earlier"),
 )
-BENCHMARKS = COUNTED + TIMED
+COUNTED = (  # the longest first
+    *("family", "cutest", "earlier_counts", "derivatives", "error_bars", "verdicts"),
+    *("scipy_suite", "nist", "preconditioning"),
+)
+BENCHMARKS = TIMED + COUNTED
 
 
 def run(name: str) -> None:
@@ -26,10 +28,12 @@ def run(name: str) -> None:
     # Host calls that run JAX themselves, as in `cutest`, can deadlock under async dispatch.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     print(f"\n## {name}, on {jax.devices()[0].device_kind} with {os.cpu_count()} cores", flush=True)
+    started = time.monotonic()
     try:
         importlib.import_module(f"bench.{name}").run()
     except Missing as reason:
         print(f"\nSkipped the rest: {reason}.")
+    print(f"\n{name} took {(time.monotonic() - started) / 60:.1f} minutes.")
 
 
 def main(names: Sequence[str]) -> None:
@@ -38,9 +42,23 @@ def main(names: Sequence[str]) -> None:
     if len(names) == 1:
         return run(*names)
     # Each has its own process, so that none is timed amid another's memory.
-    failed = [name for name in names if subprocess.call([sys.executable, "-m", "bench", name])]
-    if failed:
+    codes = {name: subprocess.call(_command(name)) for name in names if name in TIMED}
+    counted = [name for name in COUNTED if name in names]
+    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as threads:
+        codes |= zip(counted, threads.map(_beside_others, counted), strict=True)
+    if failed := [name for name, code in codes.items() if code]:
         raise SystemExit(f"Failed: {', '.join(failed)}.")
+
+
+def _command(name: str) -> list[str]:
+    return [sys.executable, "-m", "bench", name]
+
+
+def _beside_others(name: str) -> int:
+    """Its tables are printed together, once it has ended."""
+    done = subprocess.run(_command(name), stdout=subprocess.PIPE, text=True)
+    print(done.stdout, end="", flush=True)
+    return done.returncode
 
 
 if __name__ == "__main__":

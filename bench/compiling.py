@@ -18,7 +18,7 @@ import jaxqn
 from bench import peers
 from bench.manual import table
 from bench.measure import compiled, in_turns
-from bench.workloads import rosenbrock
+from bench.workloads import rosenbrock, spot, spots
 
 START = np.zeros(10)
 
@@ -63,6 +63,21 @@ def _waits() -> Iterator[tuple]:
         yield name, alone.ms, ratios[0], mapped.ms, ratios[1]
 
 
+def _fits() -> tuple:
+    starts, pixels, counts = spots(9, 2_000)
+    spoilt = counts.copy()
+    spoilt[0] = 7  # no spot at all
+
+    def wait(counts: np.ndarray) -> None:
+        jax.clear_caches()
+        fits = jaxqn.curve_fit_batch(spot, starts, pixels, counts, mapped="p0")
+        assert fits.success[1:].all()
+
+    calls = {k: functools.partial(wait, each) for k, each in enumerate((counts, spoilt))}
+    with jax.enable_x64(False):
+        return tuple(timing.ms for timing in in_turns(calls, rounds=3, budget=12).values())
+
+
 def _in_new_processes() -> tuple:
     with tempfile.TemporaryDirectory() as folder:
         settings = {
@@ -85,6 +100,7 @@ def _kernels(**options: object) -> int:
 def run() -> None:
     header = "solver", "alone, ms", "times optimistix's", "under `vmap`, ms", "times optimistix's"
     table("The first answer, in 10 variables", header, _waits())
+    table("The first batch of 2,000 `spots`, ms", ("all easy", "one needs the loop"), [_fits()])
     table(
         "The plain call with a persistent cache",
         ("first process, s", "second"),

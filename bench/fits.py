@@ -17,7 +17,7 @@ from bench.workloads import BATCHES, PEAK_GRID, peak, peaks, spot, spots
 
 SIDES = 5, 9, 15
 SQUARES, LIKELIHOOD = (f"{earlier.COMMIT}, `jit(vmap({f}))`" for f in ("curve_fit", "minimize"))
-POISSON = "`curve_fit_batch`, Poisson"
+POISSON, ROBUST = "`curve_fit_batch`, Poisson", "`curve_fit_batch`, soft L1"
 
 
 def _jacobian(t: np.ndarray, height: float, centre: float, log_width: float, _: float) -> Any:
@@ -65,7 +65,7 @@ def _spots(side: int) -> dict[str, Timing]:
         SQUARES: under_vmap(before),
         "`jit(vmap(curve_fit))`": under_vmap(now),
         "`curve_fit_batch`": on_all_cores(),
-        "`curve_fit_batch`, soft L1": on_all_cores(loss="soft_l1", f_scale=20.0),  # a top's noise
+        ROBUST: on_all_cores(loss="soft_l1", f_scale=20.0),  # a top's noise
         LIKELIHOOD: _likelihoods(before, starts, pixels, counts),
         POISSON: on_all_cores(loss="poisson"),
     }
@@ -78,7 +78,7 @@ def _spot_rows(races: list[dict[str, Timing]]) -> Iterator[tuple]:
     for name in races[0]:
         ours = [race[name] for race in races]
         row = name, *(t.ms for t in ours), f"{min(t.output.success.mean() for t in ours):.2%}"
-        if name in (SQUARES, LIKELIHOOD) or "soft" in name:
+        if name in (SQUARES, LIKELIHOOD, ROBUST):
             yield *row, "", ""
             continue
         theirs = [race[LIKELIHOOD if name == POISSON else SQUARES] for race in races]

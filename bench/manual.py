@@ -4,6 +4,7 @@ The manual shows a table under a caption such as `**Verdicts** (JAX 0.12.1)`. A 
 replaces the table of its title. If there is one for each version of JAX, it replaces its own.
 """
 
+import fcntl
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -30,9 +31,11 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
         print(line(row), end="", flush=True)
     series = jax.__version__.rsplit(".", 1)[0]
     for page in DOCS.glob("*.md"):
-        if found := sorted(_copies(title, page), key=lambda copy: copy["series"] != series):
-            old = found[0].string
-            page.write_text(old[: found[0].start()] + text + old[found[0].end() :], "utf-8")
+        with page.open("rb") as held:
+            fcntl.flock(held, fcntl.LOCK_EX)  # benchmarks run side by side
+            if found := sorted(_copies(title, page), key=lambda copy: copy["series"] != series):
+                old = found[0].string
+                page.write_text(old[: found[0].start()] + text + old[found[0].end() :], "utf-8")
 
 
 def shown(title: str) -> list[list[str]]:

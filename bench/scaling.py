@@ -13,22 +13,30 @@ import numpy as np
 
 import jaxqn
 from bench.manual import table
-from bench.measure import best_of, compiled, working_bytes
+from bench.measure import best_of, compiled, in_turns, working_bytes
 from bench.workloads import Workload, chain, peaks, spot, spots
 
 
-def _cost(work: Workload, wrap: Callable) -> tuple[float, int]:
-    """Seconds for one evaluation of every problem, and bytes."""
-    solve = wrap(lambda x0, *args: jaxqn.minimize(work.fun, x0, args, gtol=work.gtol))
-    program = compiled(solve, work.x0, *work.args)
-    seconds, result, _ = best_of(lambda: program(work.x0, *work.args))
-    assert result.success.mean() >= 0.998
-    return seconds / float(result.nfev.mean()), working_bytes(program)
-
-
 def _growth(make: Callable[[int], Workload], size: int, wrap: Callable) -> tuple:
-    small, large = _cost(make(size), wrap), _cost(make(10 * size), wrap)
-    return make.__name__, f"{size:,} to {10 * size:,}", large[0] / small[0], large[1] / small[1]
+    """The small one is run ten times over, so that both are timed for as long."""
+
+    def prepared(work: Workload, repeats: int) -> tuple[Callable[[], Any], int]:
+        solve = wrap(lambda x0, *args: jaxqn.minimize(work.fun, x0, args, gtol=work.gtol))
+        program = compiled(solve, work.x0, *work.args)
+
+        def call() -> Any:
+            for _ in range(repeats):
+                result = jax.block_until_ready(program(work.x0, *work.args))
+            return result
+
+        return call, working_bytes(program)
+
+    calls, memory = zip(prepared(make(size), 10), prepared(make(10 * size), 1), strict=True)
+    timings = in_turns(dict(enumerate(calls)), rounds=15, budget=8).values()
+    assert all(timing.output.success.mean() >= 0.998 for timing in timings)
+    ten_small, large = (timing.seconds / float(timing.output.nfev.mean()) for timing in timings)
+    sizes = f"{size:,} to {10 * size:,}"
+    return make.__name__, sizes, 10 * large / ten_small, memory[1] / memory[0]
 
 
 def _on_disk(make: Callable[[int], Any], count: int, folder: str) -> np.ndarray:

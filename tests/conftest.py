@@ -6,7 +6,7 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 
-from bench import reference
+from bench import reference, strd
 
 # Nearly all of the suite's time is compiling. So the machine code is left unoptimised, unless
 # XLA_FLAGS is set: `XLA_FLAGS= make test` compiles as users do. Subprocesses inherit all this.
@@ -48,6 +48,14 @@ def shared():
             pytest.skip(str(reason))
 
     return load
+
+
+@pytest.fixture
+def nist_files():
+    try:
+        strd.regressions()
+    except reference.Missing as reason:
+        pytest.skip(str(reason))
 
 
 _compiled = []

@@ -2,6 +2,7 @@
 
 On the CPU, XLA gives each output a kernel of its own, and copies into each the logic that they
 share. Only a reduction may have several outputs. So there the arithmetic is posed as one.
+That has a price: each call of the program takes about 0.3 microseconds longer for every step in it.
 """
 
 import functools
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching, mlir
 
 Compute = Callable[..., list[Any]]
 
@@ -29,7 +30,10 @@ _joint.multiple_results = True
 
 
 def jointly(compute: Compute, inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Array]:
-    """`compute(*inputs)`, from scalars to scalars of the types `outputs`, by elementwise steps."""
+    """`compute(*inputs)`, from scalars to scalars of the types `outputs`, by elementwise steps.
+
+    It can be mapped, but not differentiated.
+    """
     return _joint.bind(*inputs, formula=_Formula(compute, tuple(outputs), jax.enable_x64.value))
 
 
@@ -57,17 +61,12 @@ def _batched(inputs: Sequence[Array], axes: Sequence[int | None], formula: _Form
     return outputs, [0] * len(outputs)
 
 
-def _spread(values: Sequence[Any], inputs: Sequence[Any]) -> list[Array]:
-    shape = max(map(np.shape, inputs), key=len)
-    return [value if np.shape(value) == shape else lax.broadcast(value, shape) for value in values]
-
-
 @_joint.def_impl
 def _plainly(*inputs: Any, formula: _Formula) -> list[Array]:
-    spread, compute = _spread(inputs, inputs), formula.compute
-    for _ in range(spread[0].ndim):
-        compute = jax.vmap(compute)
-    return compute(*spread)
+    compute, axes = formula.compute, tuple(0 if np.ndim(value) else None for value in inputs)
+    for _ in range(max(map(np.ndim, inputs))):
+        compute = jax.vmap(compute, axes)
+    return compute(*inputs)
 
 
 def _as_a_reduction(*inputs: Array, formula: _Formula) -> list[Array]:
@@ -84,17 +83,13 @@ def _as_a_reduction(*inputs: Array, formula: _Formula) -> list[Array]:
         ]
         return *kept, *formula.compute(*kept[1:])
 
-    blanks = [np.zeros((), aval.dtype) for aval in formula.outputs]
-    entries = _spread([np.True_, *inputs, *blanks], inputs)
-    twice = tuple(lax.broadcast(entry, (2,)) for entry in entries)
-    empty = tuple(np.zeros((), entry.dtype) for entry in entries)
+    shape = 2, *max(map(np.shape, inputs), key=len)
+    doubled = lambda value: lax.broadcast(value, shape[: len(shape) - np.ndim(value)])
+    blank = functools.cache(lambda dtype: doubled(np.zeros((), dtype)))
+    twice = *map(doubled, (np.True_, *inputs)), *(blank(aval.dtype) for aval in formula.outputs)
+    empty = tuple(np.zeros((), entry.dtype) for entry in twice)
     # Without the barrier, XLA drops the parts that are unused outside, though `combine` reads them.
     return list(lax.optimization_barrier(lax.reduce(twice, empty, combine, (0,)))[count:])
-
-
-def _differentiated(inputs: Sequence[Any], tangents: Sequence[Any], formula: _Formula) -> tuple:
-    function = functools.partial(_plainly, formula=formula)
-    return jax.jvp(function, tuple(inputs), tuple(map(ad.instantiate_zeros, tangents)))
 
 
 def _lowering(function: Callable[..., list[Array]]) -> Any:
@@ -106,6 +101,5 @@ def _lowering(function: Callable[..., list[Array]]) -> Any:
 
 
 batching.primitive_batchers[_joint] = _batched
-ad.primitive_jvps[_joint] = _differentiated
 mlir.register_lowering(_joint, _lowering(_plainly))
 mlir.register_lowering(_joint, _lowering(_as_a_reduction), platform="cpu")

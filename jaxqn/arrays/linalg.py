@@ -70,7 +70,9 @@ def row_products(left: Array, right: Array) -> Array:
 
 
 def _by_kernel(left: Array, right: Array) -> Array:
-    if left.size <= (_FUSED_SIZE if len(right) == 1 else _FUSED_GRAM_SIZE):
+    if len(right) == 1:
+        return matvec(left, right[0])[:, None]
+    if left.size <= _FUSED_GRAM_SIZE:
         return jnp.sum(left[:, None, :] * right[None, :, :], axis=-1)
     return matmul(left, right.T)
 

@@ -1,7 +1,6 @@
 """The compiled program for one chunk of a batch."""
 
 import dataclasses
-import functools
 import os
 import threading
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from jaxqn.arrays import special
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import axes, devices
+from jaxqn.problem import lapack
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Traced
 
@@ -48,35 +48,48 @@ def options_for_cpu(crowded: bool) -> tuple[tuple[str, Any], ...]:
 
 
 class Solve:
-    """`solve` for the rows of a chunk. Threads may share it."""
+    """`solve` for the rows of a chunk. Threads may share it.
 
-    def __init__(self, objective: Traced, solve: OnCall, shape: Shape, shared: tuple) -> None:
-        self._objective, self._solve, self._shape, self._shared = objective, solve, shape, shared
+    If it would wait for XLA's own threads, only those that hold one of the `turns` run it.
+    """
+
+    def __init__(
+        self, objective: Traced, solve: OnCall, shape: Shape, shared: tuple, turns: Any = None
+    ) -> None:
         self._warm, self._lock = objective.has_compiled(_solve_rows, solve, shape), threading.Lock()
+        options = dict(shape.options)
+        self._jit = lambda: objective.jit(_solve_rows, solve, shape, compiler_options=options)
+        self._shared, self._turns = shared, turns if lapack.AFFECTED else None
+        self._compiled: Any = None
 
     def __call__(self, rows: list[Any], count: int, *earlier: PyTree) -> PyTree:
         """Rows past the first `count` are padding."""
-        run = lambda: self._compiled(self._shared, rows, np.int32(count), earlier)
-        with self._lock:  # threads that all began with a fresh program would each compile it
-            if not self._warm:
+        operands = self._shared, rows, np.int32(count), earlier
+        with self._lock:
+            if self._compiled is None:
+                self._compiled = self._jit()
+                if self._turns and not lapack.waits_for_threads(_traced(self._compiled, *operands)):
+                    self._turns = None
+            if not self._warm:  # threads that all began with a fresh program would each compile it
                 self._warm = True
-                return run()
-        return run()
+                return self._run(operands)
+        return self._run(operands)
 
     def shapes(self, rows: list[Any]) -> PyTree:
-        return _shapes(self._compiled, self._shared, rows, np.int32(0), ())
+        return _shapes(self._jit(), self._shared, rows, np.int32(0), ())
 
-    @functools.cached_property
-    def _compiled(self) -> Any:
-        options = dict(self._shape.options)
-        return self._objective.jit(_solve_rows, self._solve, self._shape, compiler_options=options)
+    def _run(self, operands: tuple) -> PyTree:
+        if self._turns is None:
+            return self._compiled(*operands)
+        with self._turns:
+            return jax.block_until_ready(self._compiled(*operands))
 
 
 class SolveInStages:
     """The same by a `Shortcut`."""
 
-    def __init__(self, objective: Traced, stages: Shortcut, shape: Shape, shared: tuple) -> None:
-        self._attempt, self._complete = (Solve(objective, each, shape, shared) for each in stages)
+    def __init__(self, objective: Traced, stages: Shortcut, *more: Any) -> None:
+        self._attempt, self._complete = (Solve(objective, stage, *more) for stage in stages)
 
     def __call__(self, rows: list[Any], count: int) -> PyTree:
         outcome, final, *_ = tried = self._attempt(rows, count)
@@ -125,3 +138,8 @@ def _solve_rows(
 def _shapes(compiled: Any, *operands: Any) -> PyTree:
     """`jax.eval_shape` of what `Traced.jit` gives, from its own cache."""
     return compiled.func.eval_shape(*compiled.args, *operands)
+
+
+def _traced(compiled: Any, *operands: Any) -> Any:
+    """Its jaxpr, likewise."""
+    return compiled.func.trace(*compiled.args, *operands).jaxpr

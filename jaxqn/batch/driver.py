@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -115,10 +116,11 @@ def _run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None) 
         split = split._replace(rows=[np.asarray(row) if plain(row) else row for row in split.rows])
     crowded = 1 < workers <= math.ceil(planned / chunk)
     shape = chunks.Shape(mesh, chunk, chunks.options_for_cpu(crowded) if on_cpu else ())
+    turns = threading.Semaphore(max(1, workers // 4)) if workers > 1 else None
     program: chunks.Solve | chunks.SolveInStages = (
-        chunks.Solve(objective, solve, shape, shared)
+        chunks.Solve(objective, solve, shape, shared, turns)
         if shortcut is None or mesh is not None
-        else chunks.SolveInStages(objective, shortcut, shape, shared)
+        else chunks.SolveInStages(objective, shortcut, shape, shared, turns)
     )
 
     def solve_chunk(start: int) -> Any:

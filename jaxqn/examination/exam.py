@@ -73,7 +73,6 @@ def begun(exam: Exam, site: Site, least_noise: Array) -> Exam:
     )
 
 
-@jax.jit
 def direction(exam: Exam, site: Site) -> Array:
     """The next probe lies `exam.probe.step` times this from the point."""
     chosen = exam.survey.direction(site, exam.number)
@@ -82,7 +81,6 @@ def direction(exam: Exam, site: Site) -> Array:
     return where(exam.probe.mirrored, -chosen, chosen)
 
 
-@jax.jit  # traced once for all objectives of one size
 def advance(exam: Exam, seen: Reading, site: Site) -> tuple[Exam, Finding]:
     """Take in what the probe showed. An exam that is off stays off, and finds nothing."""
     stages = _SNAP, _NOISE, _SURVEY, _NEWTON, _WALK

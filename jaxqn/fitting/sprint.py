@@ -23,7 +23,6 @@ from jaxqn.loop.examining import negligible_slope
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem import sparse_hessians
 from jaxqn.problem.objective import Point
-from jaxqn.problem.scalars import gathered
 from jaxqn.search.base import Trial, value_noise
 from jaxqn.spaces.base import Ray
 from jaxqn.status import Status, first_of
@@ -66,12 +65,8 @@ class Sprint(NamedTuple):
         return Lap(point, ray, search, unknown, none, none, status == Status.RUNNING)
 
     def take_pass(self, lap: Lap) -> Lap:
-        space = self.solver.space
-        x = space.move(lap.point, lap.ray.direction, lap.search.step)
-        return gathered(self._absorb)(lap, space.adapt(self.misfit.evaluate(x)))
-
-    def _absorb(self, lap: Lap, new: Point) -> Lap:
         space, rule, old, first = self.solver.space, self.solver.rule, lap.point, lap.nfev == 0
+        new = space.adapt(self.misfit.evaluate(space.move(old, lap.ray.direction, lap.search.step)))
         secant = space.secant(old, new, lap.ray, lap.search.step)
         noise = value_noise(old.value, new.value, rule.eps)
         promise = secant.forecast + dot(secant.s, matvec(old.aux, secant.s)) / 2

@@ -1,11 +1,16 @@
 """How a run without a `gtol` lends its passes to an examination, and when."""
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.lanes import change_if
+from jaxqn.arrays.lanes import Change, change_if
 from jaxqn.arrays.linalg import dot
 from jaxqn.arrays.ops import once, select, where
+from jaxqn.arrays.trees import T
 from jaxqn.examination import exam as exams
 from jaxqn.examination.exam import OFF, Exam, Finding
 from jaxqn.examination.probe import Reading
@@ -32,10 +37,9 @@ def listen(
     nothing = Finding(no, no, no, no, run.point.value, exam.noise.size, no)
     change = where(finite, trial.value - run.point.value, jnp.inf)
     given = site, secant, change
-    return change_if(exam.under_way, _advanced, (exam, nothing), given, solver.pooled)
+    return _branch(solver, exam.under_way, _advanced, (exam, nothing), given)
 
 
-@gathered
 def _advanced(state: tuple[Exam, Finding], given: tuple[Site, Secant, Array]) -> tuple:
     site, secant, change = given
     seen = Reading(
@@ -60,12 +64,11 @@ def steer(solver: Solver, point: Point, work: Work, stalled: Array) -> Work:
     last = work.progress.futile_restarts >= MOST_FUTILE
     probing, unchanged = begins | work.exam.under_way, (work.exam._replace(survey=None), work.ray)
     given = work.exam.survey, site, gradient, begins, last
-    exam, ray = change_if(probing, _aimed, unchanged, given, solver.pooled)
+    exam, ray = _branch(solver, probing, _aimed, unchanged, given)
     search = work.search._replace(step=where(probing, exam.probe.step, work.search.step))
     return work._replace(ray=ray, search=search, exam=exam._replace(survey=work.exam.survey))
 
 
-@gathered
 def _aimed(state: tuple[Exam, Ray], given: tuple) -> tuple[Exam, Ray]:
     survey, site, gradient, begins, last = given
     exam = state[0]._replace(survey=survey)
@@ -81,6 +84,16 @@ def negligible_slope(
     """A step along which the value falls by no more than this is not worth taking."""
     rounding = eps * _SPENT * jnp.abs(value) + _RESOLVED * x_eps * dot(jnp.abs(gradient), magnitude)
     return rounding + jnp.finfo(rounding.dtype).tiny
+
+
+def _branch(solver: Solver, needed: Array, change: Change[T], state: T, given: tuple) -> T:
+    return change_if(needed, _traced_once(change, solver.pooled), state, given, solver.pooled)
+
+
+@functools.cache
+def _traced_once(change: Callable, pooled: bool) -> Callable:
+    """For all objectives of one size."""
+    return jax.jit(gathered(change) if pooled else change)
 
 
 def _site(solver: Solver, point: Point, work: Work) -> Site:

@@ -54,7 +54,8 @@ class Task(NamedTuple):
 def take_pass(objective: Objective, solver: Solver, run: Run) -> Run:
     """Evaluate the objective once, at the trial point, and act on it."""
     trial = objective.evaluate(stages.propose(solver, run))
-    after = gathered(lambda run, trial: stages.absorb(solver, run, trial, objective))(run, trial)
+    absorb = lambda run, trial: stages.absorb(solver, run, trial, objective)
+    after = (gathered(absorb) if solver.pooled else absorb)(run, trial)
     if objective.program.has_checks:
         failed = run.running & objective.fails_a_check(trial.x)
         after = select(failed, state.stop_if(True, run)._replace(point=trial), after)

@@ -114,10 +114,14 @@ def _key(function: Callable[..., Any], options: tuple) -> Hashable:
     return function, options, jax.debug_nans.value  # which changes `ops.blank`
 
 
+def programs_in(tree: PyTree) -> list[Program]:
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
+    return [node.program for node in nodes if isinstance(node, Traced)]
+
+
 def uses_vmap_axis(tree: PyTree) -> bool:
     """Whether a program in it needs all members of a `vmap` at once, and so no rule of ours."""
-    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
-    return any(isinstance(node, Traced) and node.program.ties.of_vmap for node in nodes)
+    return any(program.ties.of_vmap for program in programs_in(tree))
 
 
 # Each program with the weak references that end its stay, the least recently used first.

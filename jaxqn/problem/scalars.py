@@ -21,7 +21,7 @@ _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "uint32", "float32", "float6
 
 
 def gathered(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function of pytrees of arrays."""
+    """The same function of pytrees of arrays, though it can no longer be differentiated."""
 
     @functools.wraps(function)
     def call(*inputs: PyTree) -> T:

@@ -13,7 +13,8 @@ from jaxqn.arrays import control, trees
 from jaxqn.arrays.ops import put, select, take, where
 from jaxqn.arrays.special import vmap_leaves
 from jaxqn.loop.state import Run, Solver
-from jaxqn.problem.scalars import gathered
+from jaxqn.problem import lapack
+from jaxqn.problem.programs import Program
 from jaxqn.transforms import widths
 
 
@@ -47,6 +48,7 @@ class Queue(NamedTuple):
     finish: Callable[[Any], Run]
     wanted: Array | None  # which problems to solve, if not all
     brief: bool
+    programs: list[Program]  # the user's
 
 
 class _Pool(NamedTuple):
@@ -65,6 +67,8 @@ def solve_all(queue: Queue, own: list[Any], shared_bytes: int, lanes: int | None
         return _stack(jax.eval_shape(queue.finish, lane), 0)
     lane_bytes = trees.nbytes((own, lane)) - trees.nbytes(getattr(lane, "history", None))
     narrow = min(queue.size, lanes or widths.for_cpu(lane_bytes, shared_bytes, queue.brief))
+    if not lanes and any(lapack.waits_for_threads(each.closed, narrow) for each in queue.programs):
+        narrow = 1
     wide = min(queue.size, lanes or widths.for_accelerator(trees.nbytes((own, lane))))
     drain = functools.partial(_drain, queue, lane)
     if narrow == wide:
@@ -87,12 +91,13 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
 
     def load(held: Array, fresh: Array, run: Any) -> tuple[list[Array], Any]:
         own = queue.fetch(place(held))
-        return own, gathered(select)(fresh, queue.build(own).start(), run)
+        return own, select(fresh, queue.build(own).start(), run)
 
     @vmap_leaves
     def take_pass(own: list[Array], run: Any) -> Any:
         job = queue.build(own)
-        return job._replace(solver=dataclasses.replace(job.solver, pooled=True)).take_pass(run)
+        solver = dataclasses.replace(job.solver, pooled=queue.size >= widths.LONG_QUEUE)
+        return job._replace(solver=solver).take_pass(run)
 
     def turn(pool: _Pool) -> _Pool:
         own, runs = vmap_leaves(load)(pool.held, pool.fresh, pool.runs)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn.arrays import trees
 from jaxqn.loop.state import Run
-from jaxqn.problem.programs import uses_vmap_axis
+from jaxqn.problem.programs import programs_in, uses_vmap_axis
 from jaxqn.transforms import pool
 from jaxqn.transforms.contexts import in_any_context
 
@@ -46,8 +46,8 @@ def _solver(
             return [column.pick(place) for column in columns]
 
         own = [jax.ShapeDtypeStruct(column.shape, column.rows.dtype) for column in columns]
-        shared_bytes = trees.nbytes(job) - trees.nbytes(grids)
-        queue = pool.Queue(math.prod(shape), fetch, build, job.finish, wanted, job.brief)
+        size, shared_bytes = math.prod(shape), trees.nbytes(job) - trees.nbytes(grids)
+        queue = pool.Queue(size, fetch, build, job.finish, wanted, job.brief, programs_in(job))
         runs = pool.solve_all(queue, own, shared_bytes, job.solver.lanes)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)
 

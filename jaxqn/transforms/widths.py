@@ -3,6 +3,8 @@
 import jax
 
 CACHE_BYTES = 2**18
+# From this many problems, a pass that is tuned for the pool repays its fixed cost at each call.
+LONG_QUEUE = 64
 
 
 def passes_a_turn(brief: bool) -> int:

@@ -1,6 +1,7 @@
 """`minimize_batch` on one device."""
 
 import _thread
+import threading
 import tracemalloc
 
 import jax
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn.batch import settings, stream
+from jaxqn.batch import chunks, settings, stream
 from tests.problems import bowl
 
 CENTRES = np.random.default_rng(0).normal(size=(203, 3))
@@ -128,3 +129,26 @@ def test_more_cores_get_longer_chunks_and_all_get_work():
     few, many = (stream.chunk_size(10**7, 200, cores, True, False) for cores in (2, 64))
     assert many > 10 * few and many * 200 <= 2**25
     assert 20_000 / stream.chunk_size(20_000, 200, 64, True, False) > 127
+
+
+def test_the_users_own_compiler_flags_stand(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
+    assert list(dict(chunks.options_for_cpu(crowded=True))) == ["xla_disable_hlo_passes"]
+    assert not chunks.options_for_cpu(crowded=False)
+
+
+def test_an_interrupt_before_any_chunk_gives_a_whole_result(interruptible):
+    release = threading.Event()
+
+    def interrupt(_):
+        if not heard:
+            heard.append(_thread.interrupt_main())
+        release.wait(60)
+
+    heard = []
+    try:
+        result = jaxqn.minimize_batch(bowl, 0 * CENTRES, (CENTRES,), callback=interrupt, gtol=1e-3)
+    finally:
+        release.set()
+    assert result.x.shape == CENTRES.shape
+    assert_array_equal(result.status, Status.NOT_RUN)

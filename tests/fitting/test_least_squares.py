@@ -161,6 +161,5 @@ def test_correlation():
 
 
 @pytest.mark.slow
-def test_nist_parameters_and_deviations(shared):
-    shared("nist")
+def test_nist_parameters_and_deviations(nist_files):
     assert error_bars.nist_misses() == []

@@ -172,9 +172,8 @@ def test_reference_hard_inputs(method, shared):
 
 
 @pytest.mark.slow
-def test_nist_certified_values_in_any_units(shared):
+def test_nist_certified_values_in_any_units(nist_files):
     from bench import nist
 
-    shared("nist")
     for score in nist.scores(seeds=(None, 1)):
         assert score.right >= 50 and score.false <= 3, score

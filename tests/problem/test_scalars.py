@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxqn
 from jaxqn.problem.scalars import gathered
+from jaxqn.solve.methods import NAMES
+from jaxqn.transforms.widths import LONG_QUEUE
 
 
 def mixed(state, vector):
@@ -55,14 +57,6 @@ def test_each_input_may_have_its_own_axes():
     assert_alike(on_a_grid(gathered(mixed))(state, vectors.T), on_a_grid(mixed)(state, vectors.T))
 
 
-def test_it_has_the_same_derivative():
-    def slope(function):
-        value = lambda a: function({"a": a, "b": 2.0, "count": 0}, jnp.arange(3.0))[0]["b"]
-        return jax.jit(jax.grad(value))(3.0)
-
-    assert_allclose(slope(gathered(mixed)), slope(mixed), rtol=1e-13)
-
-
 def test_only_the_cpu_gets_reductions():
     traced = jax.jit(gathered(mixed)).trace(*inputs(()))
     count = lambda kind: traced.lower(lowering_platforms=(kind,)).as_text().count("hlo.reduce")
@@ -84,10 +78,21 @@ def test_effects_keep_their_order():
 
 def test_float64_may_be_enabled_for_the_solve_alone():
     @jax.jit
-    def solve(centre):
+    def solve(counts):
         with jax.enable_x64(True):
-            fun = lambda x: jnp.cosh(x - centre.astype("float64") / 3)
-            return jaxqn.minimize(fun, jnp.float64(0), gtol=1e-13).x
+            one = lambda c: jaxqn.minimize(lambda x: jnp.cosh(x - c), jnp.float64(0), gtol=1e-13).x
+            return jax.vmap(one)(counts.astype("float64") / 99)
 
     with jax.enable_x64(False):
-        assert abs(solve(np.float32(1)).item() - 1 / 3) < 1e-12
+        found = np.asarray(solve(np.arange(LONG_QUEUE, dtype="float32")))
+    assert_allclose(found, np.arange(LONG_QUEUE) / 99, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", NAMES)
+def test_every_method_finds_the_closed_form_in_a_long_queue(method, float32):
+    centres = np.random.default_rng(0).uniform(-1, 1, (LONG_QUEUE, 2))
+    fun = lambda x, c: jnp.cosh(x[0] - c[0]) + (x[1] - c[1] + x[0] - c[0]) ** 2
+    one = lambda c: jaxqn.minimize(fun, jnp.zeros(2), (c,), method=method, gtol=1e-4)
+    results = jax.vmap(one)(centres)
+    assert results.success.all()
+    assert_allclose(results.x, centres, atol=1e-3)

@@ -35,8 +35,8 @@ def test_only_the_marked_lanes_change(shape, share):
 
 def test_each_lane_is_examined_at_its_own_time():
     """Saddles, minima and flat variables in one pool, against the closed form."""
-    depths = np.tile([-1.0, 4.0, 0.25, -3.0, 9.0], 5)
-    weights = np.arange(25.0) % 2
+    depths = np.tile([-1.0, 4.0, 0.25, -3.0, 9.0], 15)
+    weights = np.arange(75.0) % 2
     fun = lambda x, depth, weight: x[0] ** 4 - 2 * depth * x[0] ** 2 + weight * (x[1] - 3) ** 2 + 1
     solve = lambda *args: jaxqn.minimize(fun, jnp.array([0.0, 1.0]), args)
     results = jax.vmap(solve)(depths, weights)

@@ -1,0 +1,44 @@
+"""Steering clear of a deadlock in older JAX on the CPU.
+
+A LAPACK call on a large batch hands parts to XLA's threads, and waits for them in one of those
+very threads. Once every thread is waiting in such a call, none is left to do the work.
+"""
+
+import math
+import weakref
+from typing import Any
+
+import jax
+
+from jaxqn.problem import jaxprs
+
+AFFECTED = jax.__version_info__ < (0, 12)
+_CALLS = frozenset(
+    (
+        *("cholesky", "lu", "triangular_solve", "qr", "geqrf", "geqp3", "householder_product"),
+        *("ormqr", "eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"),
+    )
+)
+_LEAST_SPLIT = 20_000  # multiplications. It is a tenth of JAX's limit, whose count differs by call
+_known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+def waits_for_threads(program: Any, copies: int = 1) -> bool:
+    """Whether it could make such a call, under a `vmap` of that many `copies`."""
+    calls = _calls(jaxprs.opened(program)[0]) if AFFECTED else ()
+    return any(copies * count > 1 and copies * count * cost > _LEAST_SPLIT for count, cost in calls)
+
+
+def _calls(jaxpr: Any) -> set[tuple[int, int]]:
+    """The number of matrices in each call, and the cost of one."""
+    if jaxpr not in _known:
+        found = set()
+        for equation in jaxpr.eqns:
+            if equation.primitive.name in _CALLS:
+                shapes = [atom.aval.shape for atom in equation.invars]
+                cost = max(math.prod(shape[-2:]) for shape in shapes) * min(shapes[0][-2:])
+                found.add((math.prod(shapes[-1][:-2]), cost))
+            for inner in jaxprs.inner_programs(equation):
+                found |= _calls(jaxprs.opened(inner)[0])
+        _known[jaxpr] = found
+    return _known[jaxpr]
