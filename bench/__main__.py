@@ -56,7 +56,9 @@ def _command(name: str) -> list[str]:
 
 def _beside_others(name: str) -> int:
     """Its tables are printed together, once it has ended."""
-    done = subprocess.run(_command(name), stdout=subprocess.PIPE, text=True)
+    # With every core taken, the threads of SciPy's BLAS would spend their time waiting for one.
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(_command(name), stdout=subprocess.PIPE, text=True, env=one_thread)
     print(done.stdout, end="", flush=True)
     return done.returncode
 
