@@ -101,7 +101,10 @@ def _gradients() -> Iterator[tuple]:
             return jax.vmap(solve)(x0, *others, data).sum()
 
         inputs = work.args[-1], work.x0, *work.args[:-1]
-        solves, gradient = timed(total, *inputs), timed(jax.grad(total), *inputs)
+        calls = {
+            f: functools.partial(compiled(f, *inputs), *inputs) for f in (total, jax.grad(total))
+        }
+        solves, gradient = in_turns(calls, rounds=15, budget=2).values()
         finite = 100 * np.isfinite(gradient.output).all(1).mean()
         ratio = gradient.seconds / solves.seconds
         yield make.__name__, solves.ms, gradient.ms, ratio, f"{finite:.1f}"

@@ -4,15 +4,17 @@ The manual shows a table under a caption such as `**Verdicts** (JAX 0.12.1)`. A 
 replaces the table of its title. If there is one for each version of JAX, it replaces its own.
 """
 
-import fcntl
 import re
+import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
 
 DOCS = Path(__file__).parents[1] / "docs"
+_LOCK = Path(tempfile.gettempdir()) / "jaxqn-manual.lock"
 
 
 def figure(cell: Any) -> str:
@@ -30,9 +32,8 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
         text += line(row)
         print(line(row), end="", flush=True)
     series = jax.__version__.rsplit(".", 1)[0]
-    for page in DOCS.glob("*.md"):
-        with page.open("rb") as held:
-            fcntl.flock(held, fcntl.LOCK_EX)  # benchmarks run side by side
+    with filelock.FileLock(_LOCK):  # benchmarks run side by side
+        for page in DOCS.glob("*.md"):
             if found := sorted(_copies(title, page), key=lambda copy: copy["series"] != series):
                 old = found[0].string
                 page.write_text(old[: found[0].start()] + text + old[found[0].end() :], "utf-8")

@@ -37,25 +37,22 @@ def interruptible():
     signal.signal(signal.SIGINT, previous)
 
 
+def _or_skip(load, *names):
+    try:
+        return load(*names)
+    except reference.Missing as reason:
+        pytest.skip(str(reason))
+
+
 @pytest.fixture
 def shared():
     """Load a reference module by name, or skip the test."""
-
-    def load(name):
-        try:
-            return reference.load(name)
-        except reference.Missing as reason:
-            pytest.skip(str(reason))
-
-    return load
+    return lambda name: _or_skip(reference.load, name)
 
 
 @pytest.fixture
 def nist_files():
-    try:
-        strd.regressions()
-    except reference.Missing as reason:
-        pytest.skip(str(reason))
+    _or_skip(strd.regressions)
 
 
 _compiled = []

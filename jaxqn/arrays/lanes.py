@@ -21,13 +21,13 @@ Leaves = list[Any]
 Change = Callable[[T, Any], T]
 
 
-def change_if(needed: Array, change: Change[T], state: T, given: PyTree, pooled: bool) -> T:
+def change_if(needed: Array, change: Change[T], state: T, given: PyTree, by_lane: bool) -> T:
     """`change(state, given)` if it is `needed`, or the state. `change` closes over no array.
 
-    Only if it is not `pooled` can it be differentiated.
+    If a batch is to take it `by_lane`, it can be neither differentiated nor under a mesh.
     """
     # Older compilers dispatch each small operation on its own, which only a batch can afford.
-    if not pooled or jax.__version_info__ < (0, 12) or not jax.sharding.get_abstract_mesh().empty:
+    if not by_lane or jax.__version_info__ < (0, 12):
         return _branch(change, needed, state, given)
     (leaves, structure), (others, form) = jax.tree.flatten(state), jax.tree.flatten(given)
 

@@ -3,8 +3,9 @@
 import dataclasses
 import os
 import threading
+import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,41 +49,28 @@ def options_for_cpu(crowded: bool) -> tuple[tuple[str, Any], ...]:
 
 
 class Solve:
-    """`solve` for the rows of a chunk. Threads may share it.
+    """`solve` for the rows of a chunk. As many threads may share it as share the `turns`."""
 
-    If it would wait for XLA's own threads, only those that hold one of the `turns` run it.
-    """
+    _used: ClassVar[weakref.WeakSet] = weakref.WeakSet()
 
     def __init__(
-        self, objective: Traced, solve: OnCall, shape: Shape, shared: tuple, turns: Any = None
+        self, objective: Traced, solve: OnCall, shape: Shape, shared: tuple, turns: lapack.Turns
     ) -> None:
-        self._warm, self._lock = objective.has_compiled(_solve_rows, solve, shape), threading.Lock()
-        options = dict(shape.options)
-        self._jit = lambda: objective.jit(_solve_rows, solve, shape, compiler_options=options)
-        self._shared, self._turns = shared, turns if lapack.AFFECTED else None
-        self._compiled: Any = None
+        jitted = objective.jit(_solve_rows, solve, shape, compiler_options=dict(shape.options))
+        self._jitted, self._shared = jitted.func, (*jitted.args, shared)
+        self._turns, self._lock = turns, threading.Lock()
 
     def __call__(self, rows: list[Any], count: int, *earlier: PyTree) -> PyTree:
         """Rows past the first `count` are padding."""
-        operands = self._shared, rows, np.int32(count), earlier
-        with self._lock:
-            if self._compiled is None:
-                self._compiled = self._jit()
-                if self._turns and not lapack.waits_for_threads(_traced(self._compiled, *operands)):
-                    self._turns = None
-            if not self._warm:  # threads that all began with a fresh program would each compile it
-                self._warm = True
-                return self._run(operands)
-        return self._run(operands)
+        run = lambda: self._turns.run(self._jitted, *self._shared, rows, np.int32(count), earlier)
+        with self._lock:  # threads that all began with a fresh program would each compile it
+            if self._jitted not in self._used:
+                self._used.add(self._jitted)
+                return run()
+        return run()
 
     def shapes(self, rows: list[Any]) -> PyTree:
-        return _shapes(self._jit(), self._shared, rows, np.int32(0), ())
-
-    def _run(self, operands: tuple) -> PyTree:
-        if self._turns is None:
-            return self._compiled(*operands)
-        with self._turns:
-            return jax.block_until_ready(self._compiled(*operands))
+        return self._jitted.eval_shape(*self._shared, rows, np.int32(0), ())
 
 
 class SolveInStages:
@@ -100,7 +88,8 @@ class SolveInStages:
 
 
 def shapes_on_a_row(objective: Traced, function: OnCall, shared: tuple, row: list[Any]) -> PyTree:
-    return _shapes(objective.jit(_on_row, function), shared, row)
+    jitted = objective.jit(_on_row, function)
+    return jitted.func.eval_shape(*jitted.args, shared, row)  # `jax.eval_shape` would trace again
 
 
 def _on_row(
@@ -133,13 +122,3 @@ def _solve_rows(
     rows = rows if mesh is None else devices.evened(rows, mesh)
     marked = rows, jnp.arange(len(rows[0]), dtype=jnp.int32) < count, earlier
     return each(marked) if mesh is None else devices.spread(each, mesh, size, marked)
-
-
-def _shapes(compiled: Any, *operands: Any) -> PyTree:
-    """`jax.eval_shape` of what `Traced.jit` gives, from its own cache."""
-    return compiled.func.eval_shape(*compiled.args, *operands)
-
-
-def _traced(compiled: Any, *operands: Any) -> Any:
-    """Its jaxpr, likewise."""
-    return compiled.func.trace(*compiled.args, *operands).jaxpr

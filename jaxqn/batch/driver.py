@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import axes, chunks, devices, settings, stream
 from jaxqn.batch.chunks import OnCall, Shortcut
 from jaxqn.checks import check_count
-from jaxqn.problem import late_losses
+from jaxqn.problem import lapack, late_losses
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.programs import Traced
 from jaxqn.problem.readings import Reading
@@ -30,6 +29,14 @@ class Means(NamedTuple):
     mesh: Mesh | None
     progress: bool
     chunk_size: int | None
+
+    @property
+    def parts(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def several_hosts(self) -> bool:
+        return self.mesh is not None and self.mesh.is_multi_process
 
     def checked(self) -> "Means":
         if self.chunk_size is not None:
@@ -83,58 +90,83 @@ def run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None = 
 
 
 def _run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None) -> Any:
-    split, objective, setup, x0, (mesh, progress, chunk_size) = job
+    split, objective, setup, x0, means = job
     if not axes.is_mapped(x0):
         solver, _ = setup.program.outputs if isinstance(setup, Traced) else setup
         solve_options.check_start(solver, x0)
-    size = len(split.rows[0])
+    size, mesh = len(split.rows[0]), means.mesh
     staged = trees.is_traced((objective, setup, x0, split.rows)) or trees.is_staging()
-    several_hosts = mesh is not None and mesh.is_multi_process
-    if (staged or several_hosts) and (progress or chunk_size):
+    if (staged or means.several_hosts) and (means.progress or means.chunk_size):
         raise ValueError(
             "`progress` and `chunk_size` need one Python process in charge. Use them outside "
             "`jit`, and without a mesh of several processes."
         )
     objective, shared = split.with_slots((objective, (setup, x0)))
     if staged or size == 0:
-        whole = chunks.Solve(objective, solve, chunks.Shape(mesh if size else None, size), shared)
+        shape = chunks.Shape(mesh if size else None, size)
+        whole = chunks.Solve(objective, solve, shape, shared, lapack.Turns(1))
         return whole(split.load(0, size), size)
 
-    on_cpu = settings.on_cpu() if mesh is None else mesh.devices.flat[0].platform == "cpu"
-    workers = stream.cores() if on_cpu and mesh is None else 1
     working = chunks.shapes_on_a_row(objective, footprint, shared, split.shapes)
-    row_bytes, parts = trees.nbytes((split.shapes, working)), 1 if mesh is None else mesh.size
-    planned = size if split.exact else 1 << (size - 1).bit_length()
-    share = math.ceil(planned / parts)
-    chunk = min(planned, parts * stream.chunk_size(share, row_bytes, workers, on_cpu, progress))
-    if several_hosts or (chunk_size and chunk_size < planned):
-        chunk = chunk_size or size
+    cut = _cut(split, trees.nbytes((split.shapes, working)), means)
     if mesh is None:
         objective, shared = _placed((objective, shared))
-    if on_cpu and not several_hosts:  # views, whose slices cost nothing
+    shape = chunks.Shape(mesh, cut.chunk, chunks.options_for_cpu(cut.crowded) if cut.on_cpu else ())
+    given = shape, shared, lapack.Turns(cut.workers)
+    if shortcut is None or mesh is not None:
+        return _in_chunks(chunks.Solve(objective, solve, *given), split, cut, means)
+    return _in_chunks(chunks.SolveInStages(objective, shortcut, *given), split, cut, means)
+
+
+class _Cut(NamedTuple):
+    """How a batch is cut into chunks."""
+
+    chunk: int
+    workers: int
+    on_cpu: bool
+    crowded: bool  # every core has a chunk
+    fits: bool  # a device has room for its share of the whole batch
+
+
+def _cut(split: axes.Split, row_bytes: int, means: Means) -> _Cut:
+    (mesh, progress, chunk_size), size = means, len(split.rows[0])
+    on_cpu = settings.on_cpu() if mesh is None else mesh.devices.flat[0].platform == "cpu"
+    workers = stream.cores() if on_cpu and mesh is None else 1
+    planned = size if split.exact else 1 << (size - 1).bit_length()
+    share = math.ceil(planned / means.parts)
+    on_each = stream.chunk_size(share, row_bytes, workers, on_cpu, progress)
+    chunk = min(planned, means.parts * on_each)
+    if means.several_hosts or (chunk_size and chunk_size < planned):
+        chunk = chunk_size or size
+    crowded = 1 < workers <= math.ceil(planned / chunk)
+    return _Cut(chunk, workers, on_cpu, crowded, share * row_bytes <= stream.DEVICE_BYTES)
+
+
+def _in_chunks(
+    program: chunks.Solve | chunks.SolveInStages, split: axes.Split, cut: _Cut, means: Means
+) -> Any:
+    size, chunk, mesh = len(split.rows[0]), cut.chunk, means.mesh
+    if cut.on_cpu and not means.several_hosts:  # views, whose slices cost nothing
         plain = lambda leaf: isinstance(leaf, jax.Array) and not special.is_key(leaf)
         split = split._replace(rows=[np.asarray(row) if plain(row) else row for row in split.rows])
-    crowded = 1 < workers <= math.ceil(planned / chunk)
-    shape = chunks.Shape(mesh, chunk, chunks.options_for_cpu(crowded) if on_cpu else ())
-    turns = threading.Semaphore(max(1, workers // 4)) if workers > 1 else None
-    program: chunks.Solve | chunks.SolveInStages = (
-        chunks.Solve(objective, solve, shape, shared, turns)
-        if shortcut is None or mesh is not None
-        else chunks.SolveInStages(objective, shortcut, shape, shared, turns)
-    )
 
     def solve_chunk(start: int) -> Any:
         return program(split.load(start, start + chunk, mesh), min(chunk, size - start))
 
-    if several_hosts:
+    def shapes() -> Any:
+        even = chunk + -chunk % means.parts
+        return program.shapes(
+            [jax.ShapeDtypeStruct((even, *r.shape), r.dtype) for r in split.shapes]
+        )
+
+    if means.several_hosts:
         return solve_chunk(0)
-    rows = [jax.ShapeDtypeStruct((chunk + -chunk % parts, *r.shape), r.dtype) for r in split.shapes]
-    plan = stream.Plan(size, chunk, workers, progress, lambda: program.shapes(rows))
+    plan = stream.Plan(size, chunk, cut.workers, means.progress, shapes)
     if chunk == size:
         return stream.on_devices(solve_chunk, plan, lambda pieces: pieces[0])
-    if on_cpu:
+    if cut.on_cpu:
         return devices.shared_out(stream.on_host(solve_chunk, plan), mesh)
-    if chunk_size or share * row_bytes > stream.DEVICE_BYTES:
+    if means.chunk_size or not cut.fits:
         return stream.on_host(solve_chunk, plan)
     join = functools.partial(devices.joined, size=size, mesh=mesh)
     return stream.on_devices(solve_chunk, plan, join)

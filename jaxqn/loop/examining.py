@@ -87,13 +87,14 @@ def negligible_slope(
 
 
 def _branch(solver: Solver, needed: Array, change: Change[T], state: T, given: tuple) -> T:
-    return change_if(needed, _traced_once(change, solver.pooled), state, given, solver.pooled)
+    tuned = solver.in_long_queue
+    return change_if(needed, _traced_once(change, tuned), state, given, by_lane=tuned)
 
 
 @functools.cache
-def _traced_once(change: Callable, pooled: bool) -> Callable:
+def _traced_once(change: Callable, gather: bool) -> Callable:
     """For all objectives of one size."""
-    return jax.jit(gathered(change) if pooled else change)
+    return jax.jit(gathered(change) if gather else change)
 
 
 def _site(solver: Solver, point: Point, work: Work) -> Site:

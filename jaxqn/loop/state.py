@@ -39,7 +39,7 @@ class Solver:
     history_of_x: bool = static(default=False)
     callback: Callable[..., Any] | None = static(default=None)
     lanes: int | None = static(default=None)  # the width of the pool in a batch
-    pooled: bool = static(default=False)  # in a long queue's pass, which is never differentiated
+    in_long_queue: bool = static(default=False)  # its pass is tuned, and never differentiated
 
 
 class Work(NamedTuple):

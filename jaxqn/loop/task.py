@@ -55,7 +55,7 @@ def take_pass(objective: Objective, solver: Solver, run: Run) -> Run:
     """Evaluate the objective once, at the trial point, and act on it."""
     trial = objective.evaluate(stages.propose(solver, run))
     absorb = lambda run, trial: stages.absorb(solver, run, trial, objective)
-    after = (gathered(absorb) if solver.pooled else absorb)(run, trial)
+    after = (gathered(absorb) if solver.in_long_queue else absorb)(run, trial)
     if objective.program.has_checks:
         failed = run.running & objective.fails_a_check(trial.x)
         after = select(failed, state.stop_if(True, run)._replace(point=trial), after)

@@ -5,6 +5,7 @@ very threads. Once every thread is waiting in such a call, none is left to do th
 """
 
 import math
+import threading
 import weakref
 from typing import Any
 
@@ -27,6 +28,25 @@ def waits_for_threads(program: Any, copies: int = 1) -> bool:
     """Whether it could make such a call, under a `vmap` of that many `copies`."""
     calls = _calls(jaxprs.opened(program)[0]) if AFFECTED else ()
     return any(copies * count > 1 and copies * count * cost > _LEAST_SPLIT for count, cost in calls)
+
+
+class Turns:
+    """Of the `workers` threads that call programs, only a few at a time run one that waits."""
+
+    def __init__(self, workers: int) -> None:
+        self._free = threading.Semaphore(max(1, workers // 4)) if AFFECTED and workers > 1 else None
+        self._waits: dict[Any, bool] = {}
+
+    def run(self, jitted: Any, *operands: Any) -> Any:
+        """Its operands may change only in their values from one call to the next."""
+        if self._free is None:
+            return jitted(*operands)
+        if jitted not in self._waits:
+            self._waits[jitted] = waits_for_threads(jitted.trace(*operands).jaxpr)
+        if not self._waits[jitted]:
+            return jitted(*operands)
+        with self._free:
+            return jax.block_until_ready(jitted(*operands))
 
 
 def _calls(jaxpr: Any) -> set[tuple[int, int]]:

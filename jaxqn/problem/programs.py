@@ -68,16 +68,15 @@ class Traced:
     def _muted(self, call: Callable[[], PyTree]) -> PyTree:
         return assertions.muted(call)[1] if self.program.has_checks else call()
 
-    def jit(
-        self, function: Callable[..., Any], *options: Hashable, **settings: Any
-    ) -> Callable[..., Any]:
+    def jit(self, function: Callable[..., Any], *options: Hashable, **settings: Any) -> Any:
         """`function(self, *options, ...)` compiled, in a cache that dies with the program.
 
+        It is a `partial` of a jitted function.
         `settings` are those of `jax.jit`, and must follow from `function` and `options`.
         """
         program = self.program
         compiled = {} if (known := program.compiled) is None else known
-        key = _key(function, options)
+        key = function, options, jax.debug_nans.value  # which changes `ops.blank`
         if key not in compiled:
 
             def call(bare: Self, *operands: Any) -> Any:
@@ -105,13 +104,6 @@ class Traced:
         twin = lambda: Program(program.closed, program.outputs, program.plain, program.ties)
         owned = shared((program, id(_lasting(owner))), twin, owner)
         return dataclasses.replace(self, program=owned)
-
-    def has_compiled(self, function: Callable[..., Any], *options: Hashable) -> bool:
-        return _key(function, options) in (self.program.compiled or ())
-
-
-def _key(function: Callable[..., Any], options: tuple) -> Hashable:
-    return function, options, jax.debug_nans.value  # which changes `ops.blank`
 
 
 def programs_in(tree: PyTree) -> list[Program]:

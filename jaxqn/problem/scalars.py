@@ -21,12 +21,11 @@ _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "uint32", "float32", "float6
 
 
 def gathered(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function of pytrees of arrays, though it can no longer be differentiated."""
+    """The same function of pytrees of arrays, for use outside any mesh or derivative."""
 
     @functools.wraps(function)
     def call(*inputs: PyTree) -> T:
-        # The joint operation has no rules for the types that a mesh brings.
-        if jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty:
+        if jax.config.values["jax_disable_jit"]:
             return function(*inputs)
         closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(
             *inputs

@@ -96,7 +96,9 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
     @vmap_leaves
     def take_pass(own: list[Array], run: Any) -> Any:
         job = queue.build(own)
-        solver = dataclasses.replace(job.solver, pooled=queue.size >= widths.LONG_QUEUE)
+        # The tuned pass has no rules for the types that a mesh brings.
+        tuned = queue.size >= widths.LONG_QUEUE and jax.sharding.get_abstract_mesh().empty
+        solver = dataclasses.replace(job.solver, in_long_queue=tuned)
         return job._replace(solver=solver).take_pass(run)
 
     def turn(pool: _Pool) -> _Pool:

@@ -1,15 +1,15 @@
 """The rule by which `jax.vmap` of a solve, at any depth of nesting, reaches the pool."""
 
-import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import trees
+from jaxqn.arrays.ops import take
 from jaxqn.loop.state import Run
 from jaxqn.problem.programs import programs_in, uses_vmap_axis
 from jaxqn.transforms import pool
@@ -36,16 +36,16 @@ def _solver(
             return job.solve()
         of_job = mapped if wanted is None else mapped[:-1]
         grids, build = trees.separate(job, map(any, of_job))
-        columns = list(map(_Column.of, grids, filter(any, of_job)))
+        columns = list(zip(grids, filter(any, of_job), strict=True))
         if wanted is not None:
             lacking = [axis for axis, has in enumerate(mapped[-1]) if not has]
             wanted = jnp.broadcast_to(jnp.expand_dims(wanted, lacking), shape).ravel()
 
         def fetch(index: Array) -> list[Array]:
             place = jnp.unravel_index(index, shape) if len(shape) > 1 else (index,)
-            return [column.pick(place) for column in columns]
+            return [_pick(leaf, axes, place) for leaf, axes in columns]
 
-        own = [jax.ShapeDtypeStruct(column.shape, column.rows.dtype) for column in columns]
+        own = [jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype) for leaf, axes in columns]
         size, shared_bytes = math.prod(shape), trees.nbytes(job) - trees.nbytes(grids)
         queue = pool.Queue(size, fetch, build, job.finish, wanted, job.brief, programs_in(job))
         runs = pool.solve_all(queue, own, shared_bytes, job.solver.lanes)
@@ -60,19 +60,7 @@ def _solver(
     return solve
 
 
-class _Column(NamedTuple):
-    """A leaf that differs between problems. Each one's part is ravelled, and so read in one run."""
-
-    rows: Array
-    axes: tuple[bool, ...]  # of the grid, that it has
-    shape: tuple[int, ...]  # of one problem's part
-
-    @classmethod
-    def of(cls, leaf: Array, axes: tuple[bool, ...]) -> "_Column":
-        grid, shape = leaf.shape[: sum(axes)], leaf.shape[sum(axes) :]
-        return cls(leaf.reshape(*grid, math.prod(shape)) if shape else leaf, axes, shape)
-
-    def pick(self, place: tuple[Array, ...]) -> Array:
-        # Not a dynamic slice: under `vmap` that looks up a start for every axis at every entry.
-        index = tuple(at.astype(jnp.uint32) for at in itertools.compress(place, self.axes))
-        return self.rows.at[index].get(mode="clip").reshape(self.shape)
+def _pick(leaf: Array, axes: tuple[bool, ...], place: tuple[Array, ...]) -> Array:
+    for at, has in zip(place, axes, strict=True):
+        leaf = take(leaf, at) if has else leaf
+    return leaf

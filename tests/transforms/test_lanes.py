@@ -23,7 +23,7 @@ def test_only_the_marked_lanes_change(shape, share):
 
     def one(needed, rows, factor):
         state = {"rows": rows, "count": jnp.int32(4)}
-        return change_if(needed, scaled, state, (factor, 0.5), pooled=True)
+        return change_if(needed, scaled, state, (factor, 0.5), by_lane=True)
 
     for _ in shape:
         one = jax.vmap(one)
