@@ -15,9 +15,9 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import axes, chunks, devices, settings, stream
 from jaxqn.batch.chunks import OnCall, Shortcut
 from jaxqn.checks import check_count
-from jaxqn.problem import lapack, late_losses
+from jaxqn.problem import cost, lapack, late_losses
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.programs import Traced
+from jaxqn.problem.programs import Traced, programs_in
 from jaxqn.problem.readings import Reading
 from jaxqn.problem.tracing import Source, as_it_is, trace
 from jaxqn.solve import options as solve_options
@@ -91,8 +91,8 @@ def run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None = 
 
 def _run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None) -> Any:
     split, objective, setup, x0, means = job
+    solver, _ = setup.program.outputs if isinstance(setup, Traced) else setup
     if not axes.is_mapped(x0):
-        solver, _ = setup.program.outputs if isinstance(setup, Traced) else setup
         solve_options.check_start(solver, x0)
     size, mesh = len(split.rows[0]), means.mesh
     staged = trees.is_traced((objective, setup, x0, split.rows)) or trees.is_staging()
@@ -108,7 +108,9 @@ def _run(job: Job, solve: OnCall, footprint: OnCall, shortcut: Shortcut | None) 
         return whole(split.load(0, size), size)
 
     working = chunks.shapes_on_a_row(objective, footprint, shared, split.shapes)
-    cut = _cut(split, trees.nbytes((split.shapes, working)), means)
+    each = (cost.operations(program.closed) for program in programs_in((objective, setup)))
+    operations = sum(each) if solver.callback is None else math.inf
+    cut = _cut(split, trees.nbytes((split.shapes, working)), operations, means)
     if mesh is None:
         objective, shared = _placed((objective, shared))
     shape = chunks.Shape(mesh, cut.chunk, chunks.options_for_cpu(cut.crowded) if cut.on_cpu else ())
@@ -128,13 +130,13 @@ class _Cut(NamedTuple):
     fits: bool  # a device has room for its share of the whole batch
 
 
-def _cut(split: axes.Split, row_bytes: int, means: Means) -> _Cut:
+def _cut(split: axes.Split, row_bytes: int, operations: float, means: Means) -> _Cut:
     (mesh, progress, chunk_size), size = means, len(split.rows[0])
     on_cpu = settings.on_cpu() if mesh is None else mesh.devices.flat[0].platform == "cpu"
     workers = stream.cores() if on_cpu and mesh is None else 1
     planned = size if split.exact else 1 << (size - 1).bit_length()
     share = math.ceil(planned / means.parts)
-    on_each = stream.chunk_size(share, row_bytes, workers, on_cpu, progress)
+    on_each = stream.chunk_size(share, row_bytes, workers, on_cpu, progress, operations)
     chunk = min(planned, means.parts * on_each)
     if means.several_hosts or (chunk_size and chunk_size < planned):
         chunk = chunk_size or size

@@ -26,15 +26,24 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def chunk_size(size: int, row_bytes: int, workers: int, on_cpu: bool, progress: bool) -> int:
-    """Equal chunks: small enough to fit, to share out and to interrupt, but enough for a pool."""
+def chunk_size(
+    size: int, row_bytes: int, workers: int, on_cpu: bool, progress: bool, cost: float = math.inf
+) -> int:
+    """Equal chunks: small enough to fit, to share out and to interrupt, but enough for a pool.
+
+    `cost` is the number of operations in one evaluation of one problem.
+    """
+    # XLA hands each chunk from thread to thread, which idles a core for a millisecond or two.
+    # This many rows take some tens of milliseconds, so nothing is gained by cutting them up.
+    quick = max(1, int(2**25 / (row_bytes + cost))) if on_cpu else 1
     # Each chunk holds Python's lock for a moment, so more threads need longer chunks.
-    longest = 1024 * max(4, workers)
+    longest = max(quick, 1024 * max(4, workers))
     most = min(longest, 2**25 // row_bytes) if on_cpu else DEVICE_BYTES // row_bytes
     fewest = min(8, widths.for_cpu(row_bytes, 0, brief=False))
     if not (on_cpu or progress):
         fewest = 4 * widths.for_accelerator(row_bytes)
-    count = max(math.ceil(size / max(most, 1)), min(max(8, 2 * workers), size // fewest), workers)
+    shares = min(max(8, 2 * workers), size // fewest, math.ceil(size / quick))
+    count = max(math.ceil(size / max(most, 1)), shares, workers)
     return math.ceil(size / (count + -count % workers))
 
 

@@ -131,6 +131,13 @@ def test_more_cores_get_longer_chunks_and_all_get_work():
     assert 20_000 / stream.chunk_size(20_000, 200, 64, True, False) > 127
 
 
+def test_only_a_light_batch_is_cut_into_one_chunk_a_core():
+    count = lambda size, cost: size / stream.chunk_size(size, 500, 2, True, False, cost)
+    assert count(20_000, 1000) == 2
+    assert count(20_000, 1e6) == count(20_000, np.inf) == 8
+    assert count(10**7, 1000) > 100
+
+
 def test_the_users_own_compiler_flags_stand(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
     assert list(dict(chunks.options_for_cpu(crowded=True))) == ["xla_disable_hlo_passes"]
