@@ -3,10 +3,12 @@
 There a carry must be typed from the start as differing between devices, if it will ever do so.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -22,8 +24,10 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
     return lax.while_loop(going, lambda carry: widened_like(step(carry), start), start)
 
 
-def repeat(count: Any, step: Callable[[Array, T], T], start: T) -> T:
+def repeat(count: Any, step: Callable[[Array, T], T], start: T, unroll: bool = False) -> T:
     """`step(k, carry)` for each k below `count`."""
+    if unroll:
+        return functools.reduce(lambda carry, k: step(jnp.int32(k), carry), range(count), start)
     first, count = np.int32(0), np.int32(count) if isinstance(count, int) else count
     if not device_axes():
         return lax.fori_loop(first, count, step, start)

@@ -8,17 +8,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxqn.arrays.ops import once, where
+from jaxqn.arrays import control
+from jaxqn.arrays.ops import LONG, once, where
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix kernel.
 _FUSED_SIZE = 1024
 _FUSED_GRAM_SIZE = 100  # it uses each entry once for every row
 _UNROLLED_SIZE = 8
+_SAMPLE_STRIDE = 127  # a prime, so as not to keep to one column of a flattened matrix
 _LANES, _SHORT_ROW = 8, 256  # entries of a vector register, and of a row that is summed in those
 
 
 def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
+
+
+def masked_dot(mask: Array, a: Array, b: Array) -> Array:
+    """Over the entries in `mask`. If the factors were masked, XLA would store both."""
+    return jnp.sum(where(mask, a * b, 0))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -44,6 +51,15 @@ def outer(a: Array, b: Array) -> Array:
 
 def max_norm(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector))
+
+
+def is_within(vector: Array, limit: Array) -> Array:
+    """`max_norm(vector) <= limit`. On a long vector a sample can mostly say no by itself."""
+    within = lambda entries: max_norm(entries) <= limit
+    if vector.size < LONG:
+        return within(vector)
+    likely = within(vector[::_SAMPLE_STRIDE])
+    return control.cond(likely, lambda: within(vector), lambda: likely)
 
 
 def norm(vector: Array) -> Array:

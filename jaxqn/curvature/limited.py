@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqn.arrays import control
 from jaxqn.arrays.linalg import dot, matvec, vecmat
-from jaxqn.arrays.ops import once, put_if, seldom, select, take, where
+from jaxqn.arrays.ops import LONG, once, put_if, seldom, select, take, where
 from jaxqn.arrays.trees import node, static
 from jaxqn.curvature import formulas, units
 from jaxqn.curvature.base import Aim, Curvature, Pair, Restart
@@ -89,15 +89,18 @@ class Limited(Curvature):
 
         def review() -> tuple[Start, Array, Array]:
             D = ring.start.diagonal
+            per_unit = lax.rsqrt(D)  # XLA would store the result of a division for each row
+            weights = per_unit, per_unit if preconditioned else jnp.sqrt(D)
 
             def add(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-                s, y = (row.astype(D.dtype) for row in take((ring.steps, ring.changes), slot))
-                Dy, y = (y, y / D) if preconditioned else (D * y, y)
-                return sums[0] + s * (s / D), sums[1] + y * Dy
+                rows = take((ring.steps, ring.changes), slot)
+                s, y = (row.astype(D.dtype) * w for row, w in zip(rows, weights, strict=True))
+                return sums[0] + s * s, sums[1] + y * y
 
-            # A row at a time, since a sum over the rings would copy them.
+            # A row at a time, since a sum over the rings would copy them. Written out, that is one
+            # sweep for each sum, which is worth its compiling if the rows are long.
             zero = jnp.zeros_like(D)
-            sums = control.repeat(self.memory, add, (zero, zero))
+            sums = once(control.repeat(self.memory, add, (zero, zero), unroll=D.size >= LONG))
             found = units.review(D, ring.standing, *(part / self.memory for part in sums))
             fresh = Start(found.diagonal, jnp.ones_like(ring.start.gamma), None)
             return select(found.changed, fresh, ring.start), found.changed, found.standing

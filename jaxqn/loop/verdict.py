@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.linalg import max_norm
+from jaxqn.arrays.linalg import is_within
 from jaxqn.loop.progress import PATIENCE, Assessment, Event, Rule
 from jaxqn.loop.runaway import Runaway
 from jaxqn.status import Status, first_of
@@ -16,7 +16,7 @@ def verdict(rule: Rule, event: Event, assessment: Assessment, runaway: Runaway |
     over, unbounded = assessment.exhausted, event.diverged
     blocked = event.nit - assessment.progress.last_nonfinite <= PATIENCE
     if rule.gtol is not None:
-        converged = max_norm(event.gradient) <= rule.gtol
+        converged = is_within(event.gradient, rule.gtol)
         rounded = over & (assessment.relative_gradient <= rule.eps**_ROUNDED_POWER)
     else:
         assert event.finding is not None and runaway is not None

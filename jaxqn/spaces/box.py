@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.arrays.linalg import dot
+from jaxqn.arrays.linalg import dot, masked_dot
 from jaxqn.arrays.ops import clip, where
 from jaxqn.arrays.trees import is_traced, node
 from jaxqn.problem.layout import Layout
@@ -74,7 +74,7 @@ class Box(Space):
         moving = _can_move(new.x, d, *self.walls(old))
         after = self.slope(new, -d)
         # An infinite gradient does no harm on a variable that it presses against its bound.
-        ahead = where(moving | self.free(new), after, 0)
+        ahead = moving | self.free(new)
         held = (d == 0) & self._on_wall(old)
         y = where(held, 0, new.gradient - old.gradient)
         return Secant(
@@ -82,9 +82,9 @@ class Box(Space):
             y=y,
             sy=dot(s, y),
             old_gradient=where(held, 0, before),
-            slope=dot(ahead, where(moving, d, 0)),
-            forecast=dot(before, s),
-            new_forecast=dot(where(s == 0, 0, after), s),
+            slope=masked_dot(ahead, after, where(moving, d, 0)),
+            forecast=masked_dot(s != 0, before, s),
+            new_forecast=masked_dot(s != 0, after, s),
             bent=jnp.any(~moving & (d != 0)),
         )
 

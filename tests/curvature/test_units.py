@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqn
+from jaxqn.arrays.ops import LONG
 from jaxqn.curvature import units
 from tests.problems import both_precisions
 
@@ -31,6 +32,15 @@ def test_six_decades_of_units(method, dtype):
     result = jaxqn.minimize(squares, np.zeros(N, dtype), args, method=method)
     assert result.success and result.nfev < 600
     assert_allclose(result.fun, LEAST, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", [None, jaxqn.LBFGS(form="two-loop")], ids=str)
+def test_a_long_vector_learns_its_units_too(method):
+    scales = np.resize(SCALES, LONG)
+    bowl = lambda x, scales: jnp.sum((scales * x - 1) ** 2)
+    result = jaxqn.minimize(bowl, np.zeros(LONG), (scales,), method=method, gtol=1e-8)
+    assert result.success and result.nfev < 150
+    assert_allclose(result.x * scales, 1, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["bounds", "l1"])

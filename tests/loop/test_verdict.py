@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxqn
 from jaxqn import Status
+from jaxqn.arrays.ops import LONG
 from tests.problems import (
     VALLEY_START,
     both_precisions,
@@ -177,3 +178,10 @@ def test_nist_certified_values_in_any_units(nist_files):
 
     for score in nist.scores(seeds=(None, 1)):
         assert score.right >= 50 and score.false <= 3, score
+
+
+def test_gtol_sees_every_entry_of_a_long_gradient():
+    solve = lambda x0: jaxqn.minimize(lambda x: jnp.sum(x**2), x0, gtol=1e-6, maxiter=0).success
+    assert solve(np.zeros(LONG))
+    for entry in (0, 1, LONG - 1):
+        assert not solve(np.eye(1, LONG, entry)[0])
