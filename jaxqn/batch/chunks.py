@@ -56,21 +56,21 @@ class Solve:
     def __init__(
         self, objective: Traced, solve: OnCall, shape: Shape, shared: tuple, turns: lapack.Turns
     ) -> None:
-        jitted = objective.jit(_solve_rows, solve, shape, compiler_options=dict(shape.options))
-        self._jitted, self._shared = jitted.func, (*jitted.args, shared)
-        self._turns, self._lock = turns, threading.Lock()
+        options = dict(shape.options)
+        self._jitted = objective.jit(_solve_rows, solve, shape, compiler_options=options)
+        self._shared, self._turns, self._lock = shared, turns, threading.Lock()
 
     def __call__(self, rows: list[Any], count: int, *earlier: PyTree) -> PyTree:
         """Rows past the first `count` are padding."""
-        run = lambda: self._turns.run(self._jitted, *self._shared, rows, np.int32(count), earlier)
+        run = lambda: self._turns.run(self._jitted, self._shared, rows, np.int32(count), earlier)
         with self._lock:  # threads that all began with a fresh program would each compile it
-            if self._jitted not in self._used:
-                self._used.add(self._jitted)
+            if self._jitted.function not in self._used:
+                self._used.add(self._jitted.function)
                 return run()
         return run()
 
     def shapes(self, rows: list[Any]) -> PyTree:
-        return self._jitted.eval_shape(*self._shared, rows, np.int32(0), ())
+        return self._jitted.eval_shape(self._shared, rows, np.int32(0), ())
 
 
 class SolveInStages:
@@ -88,8 +88,7 @@ class SolveInStages:
 
 
 def shapes_on_a_row(objective: Traced, function: OnCall, shared: tuple, row: list[Any]) -> PyTree:
-    jitted = objective.jit(_on_row, function)
-    return jitted.func.eval_shape(*jitted.args, shared, row)  # `jax.eval_shape` would trace again
+    return objective.jit(_on_row, function).eval_shape(shared, row)
 
 
 def _on_row(

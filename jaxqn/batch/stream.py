@@ -20,6 +20,8 @@ from jaxqn.status import Status
 from jaxqn.transforms import widths
 
 DEVICE_BYTES = 2**29  # of an accelerator's memory, that a batch may use at a time
+_CHUNK_BYTES = 2**25  # that one chunk may use on the CPU
+_QUICK_WORK = 2**25  # bytes and operations a pass, in a chunk that takes some tens of milliseconds
 
 
 def cores() -> int:
@@ -27,18 +29,18 @@ def cores() -> int:
 
 
 def chunk_size(
-    size: int, row_bytes: int, workers: int, on_cpu: bool, progress: bool, cost: float = math.inf
+    size: int, row_bytes: int, workers: int, on_cpu: bool, progress: bool, cost: float
 ) -> int:
     """Equal chunks: small enough to fit, to share out and to interrupt, but enough for a pool.
 
     `cost` is the number of operations in one evaluation of one problem.
     """
     # XLA hands each chunk from thread to thread, which idles a core for a millisecond or two.
-    # This many rows take some tens of milliseconds, so nothing is gained by cutting them up.
-    quick = max(1, int(2**25 / (row_bytes + cost))) if on_cpu else 1
+    # So nothing is gained by cutting up a quick one.
+    quick = max(1, int(_QUICK_WORK / (row_bytes + cost))) if on_cpu else 1
     # Each chunk holds Python's lock for a moment, so more threads need longer chunks.
     longest = max(quick, 1024 * max(4, workers))
-    most = min(longest, 2**25 // row_bytes) if on_cpu else DEVICE_BYTES // row_bytes
+    most = min(longest, _CHUNK_BYTES // row_bytes) if on_cpu else DEVICE_BYTES // row_bytes
     fewest = min(8, widths.for_cpu(row_bytes, 0, brief=False))
     if not (on_cpu or progress):
         fewest = 4 * widths.for_accelerator(row_bytes)

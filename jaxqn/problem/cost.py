@@ -1,7 +1,6 @@
 """A rough count of a program's arithmetic, which tells light objectives from the rest."""
 
 import math
-import weakref
 from typing import Any
 
 from jaxqn.problem import jaxprs
@@ -12,15 +11,12 @@ _ONE_SWEEP = jaxprs.ELEMENTWISE | {
     *("scatter-add", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "stop_gradient"),
 }
 _RUN_ONCE = frozenset(("jit", "custom_jvp_call", "cond"))
-_known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
+@jaxprs.read_once
 def operations(program: Any) -> float:
     """In one call. It is infinite if shapes do not tell it, as for a loop or a callback."""
-    jaxpr = jaxprs.opened(program)[0]
-    if jaxpr not in _known:
-        _known[jaxpr] = sum(map(_of_equation, jaxpr.eqns))
-    return _known[jaxpr]
+    return sum(map(_of_equation, program.eqns))
 
 
 def _of_equation(equation: Any) -> float:

@@ -10,7 +10,6 @@ import enum
 import hashlib
 import re
 import types
-import weakref
 from collections.abc import Container, Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -78,21 +77,16 @@ class Key:
         return isinstance(other, Key) and other.parts == self.parts
 
 
-_jitted: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
-
+@jaxprs.read_once
 def _of_jitted(program: Closed) -> Fingerprint:
     """JAX takes a jitted function to stay as it was traced, so it is read only once.
 
     For the same reason its rules need no tracing: if it has any, it is the same only as itself.
     """
-    if (known := _jitted.get(program)) is None:
-        reader = _Reader()
-        key = reader.program(program)
-        unique = reader.doubtful or reader.rules
-        known = Fingerprint(object() if unique else Key([key]), False, reader.holds_data)
-        known = _jitted.setdefault(program, known)
-    return known
+    reader = _Reader()
+    key = reader.program(program)
+    unique = reader.doubtful or reader.rules
+    return Fingerprint(object() if unique else Key([key]), False, reader.holds_data)
 
 
 class _Reader:

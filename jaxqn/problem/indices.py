@@ -1,7 +1,6 @@
 """Catching a start that is too short for the function. JAX would clamp the index in silence."""
 
 import warnings
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,8 +25,6 @@ _STEPS: dict[str, Any] = {
 }
 _LOOKUPS = ("dynamic_slice", "gather")
 
-_has_lookup: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
 
 class TooShort(IndexError):
     pass
@@ -47,16 +44,12 @@ def check(program: Any, arguments: list[Any], size: int, name: str) -> None:
 _VARIABLE = object()  # stands for whatever depends on the variables
 
 
+@jaxprs.read_once
 def _looks_up(program: Any) -> bool:
-    for equation in program.eqns:
-        if equation.primitive.name in _LOOKUPS:
-            return True
-        for inner in jaxprs.inner_programs(equation):
-            if (known := _has_lookup.get(inner)) is None:
-                known = _has_lookup[inner] = _looks_up(inner)
-            if known:
-                return True
-    return False
+    return any(
+        equation.primitive.name in _LOOKUPS or any(map(_looks_up, jaxprs.inner_programs(equation)))
+        for equation in program.eqns
+    )
 
 
 def _follow(program: Any, inputs: Sequence[Any], size: int, name: str) -> None:

@@ -1,5 +1,7 @@
 """Reading and running JAX's traced programs, on every supported version."""
 
+import functools
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -7,6 +9,7 @@ import jax
 from jax.extend import core, source_info_util
 
 from jaxqn.arrays import meshes, varying
+from jaxqn.arrays.trees import T
 
 Closed = Any  # a jaxpr with its constants
 JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
@@ -19,6 +22,18 @@ ELEMENTWISE = frozenset(
         *("shift_right_arithmetic", "shift_right_logical"),
     )
 )
+
+
+def read_once(read: Callable[[Any], T]) -> Callable[[Any], T]:
+    """A cache that does not keep its programs alive. All threads get the very same answer."""
+    known: weakref.WeakKeyDictionary[Any, T] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(read)
+    def cached(program: Any) -> T:
+        answer = known.get(program)
+        return known.setdefault(program, read(program)) if answer is None else answer
+
+    return cached
 
 
 def is_literal(atom: Any) -> bool:

@@ -6,7 +6,6 @@ very threads. Once every thread is waiting in such a call, none is left to do th
 
 import math
 import threading
-import weakref
 from typing import Any
 
 import jax
@@ -21,12 +20,11 @@ _CALLS = frozenset(
     )
 )
 _LEAST_SPLIT = 20_000  # multiplications. It is a tenth of JAX's limit, whose count differs by call
-_known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def waits_for_threads(program: Any, copies: int = 1) -> bool:
     """Whether it could make such a call, under a `vmap` of that many `copies`."""
-    calls = _calls(jaxprs.opened(program)[0]) if AFFECTED else ()
+    calls = _calls(program) if AFFECTED else ()
     return any(copies * count > 1 and copies * count * cost > _LEAST_SPLIT for count, cost in calls)
 
 
@@ -49,16 +47,14 @@ class Turns:
             return jax.block_until_ready(jitted(*operands))
 
 
-def _calls(jaxpr: Any) -> set[tuple[int, int]]:
+@jaxprs.read_once
+def _calls(program: Any) -> set[tuple[int, int]]:
     """The number of matrices in each call, and the cost of one."""
-    if jaxpr not in _known:
-        found = set()
-        for equation in jaxpr.eqns:
-            if equation.primitive.name in _CALLS:
-                shapes = [atom.aval.shape for atom in equation.invars]
-                cost = max(math.prod(shape[-2:]) for shape in shapes) * min(shapes[0][-2:])
-                found.add((math.prod(shapes[-1][:-2]), cost))
-            for inner in jaxprs.inner_programs(equation):
-                found |= _calls(jaxprs.opened(inner)[0])
-        _known[jaxpr] = found
-    return _known[jaxpr]
+    found = set()
+    for equation in program.eqns:
+        if equation.primitive.name in _CALLS:
+            shapes = [atom.aval.shape for atom in equation.invars]
+            cost = max(math.prod(shape[-2:]) for shape in shapes) * min(shapes[0][-2:])
+            found.add((math.prod(shapes[-1][:-2]), cost))
+        found.update(*map(_calls, jaxprs.inner_programs(equation)))
+    return found

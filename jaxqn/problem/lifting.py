@@ -3,7 +3,6 @@
 The data are its constants, those of the jitted functions that it calls, and its own floats.
 """
 
-import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,8 +18,6 @@ from jaxqn.problem.jaxprs import Closed
 _MAX_LITERALS = 100
 
 Place = tuple[int, int]  # an equation and one of its inputs. The outputs count as a last equation
-
-_constants: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def literals(program: Closed) -> dict[Place, Any]:
@@ -49,10 +46,7 @@ def constants(program: Any) -> list[Any]:
     return found
 
 
-def _constants_of_jitted(program: Closed) -> list[Any]:
-    if (known := _constants.get(program)) is None:
-        known = _constants[program] = constants(program)
-    return known
+_constants_of_jitted = jaxprs.read_once(constants)
 
 
 def detached(constant: Any) -> Any:

@@ -1,7 +1,6 @@
 """Traced programs, and the cache that lets equal ones share their compiled code."""
 
 import dataclasses
-import functools
 import sys
 import threading
 import types
@@ -68,10 +67,9 @@ class Traced:
     def _muted(self, call: Callable[[], PyTree]) -> PyTree:
         return assertions.muted(call)[1] if self.program.has_checks else call()
 
-    def jit(self, function: Callable[..., Any], *options: Hashable, **settings: Any) -> Any:
+    def jit(self, function: Callable[..., Any], *options: Hashable, **settings: Any) -> "Jitted":
         """`function(self, *options, ...)` compiled, in a cache that dies with the program.
 
-        It is a `partial` of a jitted function.
         `settings` are those of `jax.jit`, and must follow from `function` and `options`.
         """
         program = self.program
@@ -84,7 +82,7 @@ class Traced:
 
             call.__name__ = function.__name__
             compiled.setdefault(key, jax.jit(call, **settings))
-        return functools.partial(compiled[key], self.bare())
+        return Jitted(compiled[key], self.bare())
 
     def precision(self, layout: Layout) -> float:
         """The rounding unit of the problem: the coarser of its variables' and its value's."""
@@ -104,6 +102,23 @@ class Traced:
         twin = lambda: Program(program.closed, program.outputs, program.plain, program.ties)
         owned = shared((program, id(_lasting(owner))), twin, owner)
         return dataclasses.replace(self, program=owned)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Jitted:
+    """A jitted function with its first operand. JAX's own ways to inspect it reuse its trace."""
+
+    function: Any
+    first: Traced
+
+    def __call__(self, *operands: Any) -> Any:
+        return self.function(self.first, *operands)
+
+    def eval_shape(self, *operands: Any) -> PyTree:
+        return self.function.eval_shape(self.first, *operands)
+
+    def trace(self, *operands: Any) -> Any:
+        return self.function.trace(self.first, *operands)
 
 
 def programs_in(tree: PyTree) -> list[Program]:

@@ -126,9 +126,9 @@ def test_bad_input(change, named, compilations):
 
 
 def test_more_cores_get_longer_chunks_and_all_get_work():
-    few, many = (stream.chunk_size(10**7, 200, cores, True, False) for cores in (2, 64))
+    few, many = (stream.chunk_size(10**7, 200, cores, True, False, np.inf) for cores in (2, 64))
     assert many > 10 * few and many * 200 <= 2**25
-    assert 20_000 / stream.chunk_size(20_000, 200, 64, True, False) > 127
+    assert 20_000 / stream.chunk_size(20_000, 200, 64, True, False, np.inf) > 127
 
 
 def test_only_a_light_batch_is_cut_into_one_chunk_a_core():
