@@ -7,7 +7,7 @@ import jax
 import jaxqn
 from bench import peers
 from bench.manual import table
-from bench.measure import Timing, best_of, compiled, geometric_mean, in_turns, share_solved
+from bench.measure import Timing, best_of, geometric_mean, in_turns, ready, share_solved
 from bench.workloads import BATCHES, Workload
 
 MAXITER = 1_000
@@ -35,10 +35,8 @@ TOO_SLOW_UNDER_VMAP = {
 
 def _mapped(work: Workload, solve: peers.Solve, over: str) -> Callable[[], tuple]:
     one = lambda x0, *args: solve(work.fun, x0, args, work.gtol, MAXITER)
-    inputs = work.x0, *work.args
     with jax.enable_x64(work.x0.dtype == "float64"):  # some peers mix precisions otherwise
-        program = compiled(MAPS[over](one), *inputs)
-    return lambda: program(*inputs)
+        return ready(MAPS[over](one), work.x0, *work.args)
 
 
 def _on_all_cores(work: Workload, **rule: float) -> Callable[[], tuple]:

@@ -23,8 +23,8 @@ import numpy as np
 import jaxqn
 from bench import reference
 from bench.manual import table
-from bench.measure import compiled, in_turns, share_solved
-from bench.workloads import BATCHES, Workload, chain, rosenbrock
+from bench.measure import compiled, in_turns, ready, share_solved
+from bench.workloads import BATCHES, Workload, boxed_chain, chain, rosenbrock
 
 COMMIT = os.environ.get("JAXQN_EARLIER", "8a4cbe2")
 
@@ -54,12 +54,18 @@ def solver(version: ModuleType) -> Callable:
     return solve
 
 
-def _one(version: ModuleType, work: Workload) -> Callable:
-    return lambda x0, *args: solver(version)(work.fun, x0, args, work.gtol, 1000)[0]
+def _one(version: ModuleType, work: Workload, **options: Any) -> Callable:
+    if work.box is not None:
+        options["lower"], options["upper"] = work.box
+    return lambda x0, *args: solver(version)(work.fun, x0, args, work.gtol, 1000, **options)[0]
 
 
-def _precompiled(function: Callable, work: Workload) -> Callable[[], Any]:
-    return functools.partial(compiled(function, work.x0, *work.args), work.x0, *work.args)
+def _alone(version: ModuleType, work: Workload, method: str) -> Callable[[], Any]:
+    return ready(_one(version, work, method=method), work.x0, *work.args)
+
+
+def _under_vmap(version: ModuleType, work: Workload) -> Callable[[], Any]:
+    return ready(jax.vmap(_one(version, work)), work.x0, *work.args)
 
 
 def _on_all_cores(version: ModuleType, work: Workload) -> Callable[[], Any]:
@@ -80,20 +86,22 @@ def _compiling(version: ModuleType, **options: Any) -> Callable[[], Any]:
 
 
 def _times() -> Iterator[tuple]:
-    def row(name: str, make: Callable, rounds: int, batch: Workload | None = None) -> tuple:
+    def row(name: str, make: Callable, rounds: int, work: Workload | None = None) -> tuple:
         calls = {label: make(version) for label, version in versions().items()}
-        earlier, now = in_turns(calls, rounds, budget=8).values()
-        solved = [f"{100 * share_solved(batch, t.output):.2f}" for t in (earlier, now) if batch]
-        times = earlier.ms, now.ms, now.seconds / earlier.seconds
-        return name, *times, ", ".join(solved)
+        earlier, now = timings = in_turns(calls, rounds, budget=20).values()
+        solved = [f"{100 * share_solved(work, t.output):.2f}" for t in timings if work]
+        return name, earlier.ms, now.ms, now.seconds / earlier.seconds, ", ".join(solved)
 
     for make in BATCHES:
-        work, name = make(), make.__name__
-        mapped = lambda version, work=work: _precompiled(jax.vmap(_one(version, work)), work)
-        yield row(f"{name}, jit(vmap)", mapped, 20, work)
-        yield row(f"{name}, minimize_batch", functools.partial(_on_all_cores, work=work), 20, work)
-    work = chain()
-    yield row("chain", lambda version: _precompiled(_one(version, work), work), 6)
+        work = make()
+        for way, call in (("jit(vmap)", _under_vmap), ("minimize_batch", _on_all_cores)):
+            yield row(f"{make.__name__}, {way}", functools.partial(call, work=work), 20, work)
+    for name, work, method in (
+        ("chain, L-BFGS", chain(), "lbfgs"),
+        ("chain, BFGS", chain(2_000), "bfgs"),
+        ("boxed_chain", boxed_chain(), "lbfgs"),
+    ):
+        yield row(name, functools.partial(_alone, work=work, method=method), 80, work)
     for method in ("bfgs", "lbfgs"):
         yield row(f"compiling {method}", functools.partial(_compiling, method=method, gtol=1e-6), 7)
     yield row("compiling without gtol", _compiling, 7)

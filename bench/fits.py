@@ -12,7 +12,7 @@ import scipy.optimize
 import jaxqn
 from bench import earlier
 from bench.manual import table
-from bench.measure import Timing, best_of, compiled, geometric_mean, in_turns, timed
+from bench.measure import Timing, best_of, geometric_mean, in_turns, ready, timed
 from bench.workloads import BATCHES, PEAK_GRID, peak, peaks, spot, spots
 
 SIDES = 5, 9, 15
@@ -47,7 +47,7 @@ def _likelihoods(version: Any, starts: Any, pixels: Any, counts: Any) -> Any:
         return jnp.sum(mean - y * jnp.log(mean))
 
     solve = jax.vmap(lambda p0, y: version.minimize(surprise, p0, (y,)))
-    return functools.partial(compiled(solve, starts, counts), starts, counts)
+    return ready(solve, starts, counts)
 
 
 def _spots(side: int) -> dict[str, Timing]:
@@ -56,7 +56,7 @@ def _spots(side: int) -> dict[str, Timing]:
 
     def under_vmap(version: Any) -> Any:
         fit = jax.vmap(lambda p0, y: version.curve_fit(spot, p0, pixels, y))
-        return functools.partial(compiled(fit, starts, counts), starts, counts)
+        return ready(fit, starts, counts)
 
     on_all_cores = lambda **options: functools.partial(
         jaxqn.curve_fit_batch, spot, starts, pixels, counts, mapped="p0", **options
@@ -101,9 +101,7 @@ def _gradients() -> Iterator[tuple]:
             return jax.vmap(solve)(x0, *others, data).sum()
 
         inputs = work.args[-1], work.x0, *work.args[:-1]
-        calls = {
-            f: functools.partial(compiled(f, *inputs), *inputs) for f in (total, jax.grad(total))
-        }
+        calls = {f: ready(f, *inputs) for f in (total, jax.grad(total))}
         solves, gradient = in_turns(calls, rounds=15, budget=2).values()
         finite = 100 * np.isfinite(gradient.output).all(1).mean()
         ratio = gradient.seconds / solves.seconds

@@ -1,5 +1,6 @@
 """Timing and checking."""
 
+import functools
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -49,10 +50,13 @@ def compiled(function: Callable, *inputs: Any) -> Any:
     return jax.jit(function).lower(*inputs).compile()
 
 
+def ready(function: Callable, *inputs: Any) -> Callable[[], Any]:
+    """The call on these inputs, compiled beforehand."""
+    return functools.partial(compiled(function, *inputs), *inputs)
+
+
 def timed(function: Callable, *inputs: Any) -> Timing:
-    """The run time of a function, compiled beforehand."""
-    program = compiled(function, *inputs)
-    return best_of(lambda: program(*inputs))
+    return best_of(ready(function, *inputs))
 
 
 def working_bytes(program: Any) -> int:
@@ -70,7 +74,9 @@ def gradient_norm(work: Workload, x: Any, *args: Any) -> jax.Array:
 
 
 def share_solved(work: Workload, x: Any) -> float:
-    norms = jax.jit(jax.vmap(lambda *row: gradient_norm(work, *row)))(x, *work.args)
+    """Of a batch, or of a single problem."""
+    norm = functools.partial(gradient_norm, work)
+    norms = jax.jit(norm if work.x0.ndim == 1 else jax.vmap(norm))(x, *work.args)
     return float(np.mean(norms <= work.gtol))
 
 
