@@ -90,7 +90,8 @@ def _times() -> Iterator[tuple]:
         calls = {label: make(version) for label, version in versions().items()}
         earlier, now = timings = in_turns(calls, rounds, budget=20).values()
         solved = [f"{100 * share_solved(work, t.output):.2f}" for t in timings if work]
-        return name, earlier.ms, now.ms, now.seconds / earlier.seconds, ", ".join(solved)
+        medians = now.median / earlier.median if now.median and earlier.median else ""
+        return name, earlier.ms, now.ms, now.seconds / earlier.seconds, medians, ", ".join(solved)
 
     for make in BATCHES:
         work = make()
@@ -108,4 +109,5 @@ def _times() -> Iterator[tuple]:
 
 
 def run() -> None:
-    table(f"Beside {COMMIT}: ms", ("measure", "earlier", "now", "ratio", "% solved"), _times())
+    header = "measure", "earlier", "now", "ratio", "ratio of medians", "% solved"
+    table(f"Beside {COMMIT}: ms", header, _times())
