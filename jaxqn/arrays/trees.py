@@ -45,9 +45,11 @@ def nbytes(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def separate(tree: T, chosen: Iterable[bool]) -> tuple[list[Any], Callable[[Iterable[Any]], T]]:
+def separate(
+    tree: T, chosen: Iterable[bool], is_leaf: Callable[[Any], bool] | None = None
+) -> tuple[list[Any], Callable[[Iterable[Any]], T]]:
     """The `chosen` leaves, and a function that gives the tree with others in their places."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(tree, is_leaf)
     places = [k for k, (_, flag) in enumerate(zip(leaves, chosen, strict=True)) if flag]
 
     def merge(others: Iterable[Any]) -> T:

@@ -6,7 +6,7 @@ Only the rows and their outcomes count here. A pool or a block keeps its own wor
 import math
 from typing import NamedTuple
 
-from jaxqn.batch import settings
+from jaxqn.batch import placement
 from jaxqn.batch.job import Resources
 from jaxqn.data import memory
 from jaxqn.execution import widths
@@ -31,7 +31,7 @@ def of(size: int, exact: bool, row_bytes: int, resources: Resources, long: bool 
     Chunks may be `long` if they end soon anyway. That saves calls, where Python takes each pass.
     """
     mesh, progress, chunk_size = resources
-    on_cpu = settings.on_cpu() if mesh is None else mesh.devices.flat[0].platform == "cpu"
+    on_cpu = placement.on_cpu() if mesh is None else mesh.devices.flat[0].platform == "cpu"
     planned = size if exact else 1 << (size - 1).bit_length()
     share = math.ceil(planned / resources.parts)
     room = _RESIDENT_SHARE * memory.device_memory()

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqn.arrays import special, trees
 from jaxqn.arrays.trees import PyTree
-from jaxqn.batch import axes, chunks, cuts, devices, settings, stream
+from jaxqn.batch import axes, chunks, cuts, devices, placement, stream
 from jaxqn.batch.apart import SolveApart
 from jaxqn.batch.chunks import OnCall, Stages
 from jaxqn.batch.job import Job, Resources
@@ -16,13 +16,13 @@ from jaxqn.compat import liveness, xla
 from jaxqn.execution.threads import Threads
 from jaxqn.solve import options as solve_options
 
-# Bytes of data and Jacobians. A larger batch runs long enough to repay compiling a fused loop.
-_MOST_APART = 2**30
+# Of data and Jacobians. A larger batch runs long enough to repay compiling a fused loop.
+_MOST_BYTES_APART = 2**30
 
 
 def run(job: Job, solve: OnCall, footprint: OnCall, stages: Stages | None = None) -> Any:
     """`solve` for every row. `footprint` gives arrays as large as one problem's working memory."""
-    with settings.on_device_of((job.split.rows, job.objective, job.setup, job.x0)):
+    with placement.on_device_of((job.split.rows, job.objective, job.setup, job.x0)):
         outcome = _run(job, solve, footprint, stages)
     return special.with_sparse_shapes(lambda one: (len(job.split.rows[0]), *one.shape), outcome)
 
@@ -46,7 +46,7 @@ def _run(job: Job, solve: OnCall, footprint: OnCall, stages: Stages | None) -> A
     working = chunks.shapes_on_a_row(objective, footprint, shared, split.shapes)
     row_bytes = trees.nbytes((split.shapes, working))
     has_route = stages is not None and stages.by_route is not None
-    apart = has_route and size * row_bytes <= _MOST_APART and job.can_be_apart
+    apart = has_route and size * row_bytes <= _MOST_BYTES_APART and job.can_be_apart
     long = apart and liveness.is_light(job.objective.program.closed)
     cut = cuts.of(size, split.exact, row_bytes, resources, long)
     if mesh is None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax.sharding import Mesh
 
 from jaxqn.arrays.trees import PyTree
-from jaxqn.batch import axes, devices, settings
+from jaxqn.batch import axes, devices, placement
 from jaxqn.batch.grids import Grid
 from jaxqn.checks import check_count
 from jaxqn.data import intake
@@ -66,7 +66,7 @@ class Job(NamedTuple):
         watched = self.solver.callback is not None
         if asks_for_a_pool or watched or self.objective.program.coupling.axes:
             return False
-        on_one_cpu = self.resources.mesh is None and settings.on_cpu()
+        on_one_cpu = self.resources.mesh is None and placement.on_cpu()
         return on_one_cpu and can_be_apart(self.objective, self.solver, (self.setup, self.x0))
 
     @property

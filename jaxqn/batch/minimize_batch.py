@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxqn.arrays.trees import PyTree
-from jaxqn.batch import driver, job, settings
+from jaxqn.batch import driver, job, placement
 from jaxqn.batch.chunks import Stages
 from jaxqn.data import readings
 from jaxqn.execution.contexts import in_any_context
@@ -70,7 +70,7 @@ def _has_phases(batch: job.Job) -> bool:
     """On an accelerator, a batch whose rows all need the examination would get too few lanes."""
     program, watched = batch.objective.program, batch.solver.callback is not None
     plain = not (watched or program.has_checks or program.coupling.axes or jax.debug_nans.value)
-    return plain and phases.apply_to(batch.solver) and settings.on_cpu()
+    return plain and phases.apply_to(batch.solver) and placement.on_cpu()
 
 
 def _axes_by_name(in_axes: Any, options: dict[str, Any]) -> dict[str, Any]:

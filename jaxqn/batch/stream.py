@@ -14,7 +14,7 @@ import numpy as np
 from jaxqn.arrays.meshes import is_global
 from jaxqn.arrays.special import as_numbers, is_key, key_restorer
 from jaxqn.arrays.trees import T, is_traced, separate
-from jaxqn.batch import settings
+from jaxqn.batch import placement
 from jaxqn.execution import watching
 from jaxqn.execution.threads import carried
 from jaxqn.status import Status
@@ -119,7 +119,7 @@ class _Store:
 
 def handed_over(output: T) -> T:
     """On the CPU as JAX's arrays, which copies nothing. An accelerator may not have the room."""
-    if not settings.on_cpu():
+    if not placement.on_cpu():
         return output
     on_host, merge = separate(output, (isinstance(a, np.ndarray) for a in jax.tree.leaves(output)))
     return merge(jax.device_put(on_host, may_alias=True))

@@ -64,8 +64,10 @@ class Operation(NamedTuple):
                 return tuple(map(changed, value))
             return change(value) if isinstance(value, JAXPRS) else value
 
-        params = {key: changed(value) for key, value in self.params.items()}
-        return self._replace(equation=self.equation.replace(params=params))
+        return self.with_params(**{key: changed(value) for key, value in self.params.items()})
+
+    def with_params(self, **changes: Any) -> "Operation":
+        return self._replace(equation=self.equation.replace(params=self.params | changes))
 
     def __call__(self, inputs: Sequence[Any]) -> list[Any]:
         """Its outputs. They keep its place in the user's source, for error messages."""
@@ -110,6 +112,12 @@ def interpret(
         outputs = rule(Operation(k, equation), read(k, equation.invars))
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(len(jaxpr.eqns), jaxpr.outvars)
+
+
+def rewritten(program: Jaxpr, change: Callable[[Operation], Operation]) -> Jaxpr:
+    """With `change(operation)` in place of each operation. Their types must stay as they are."""
+    jaxpr = bare(program).replace(eqns=[change(each).equation for each in operations(program)])
+    return jaxpr if program is bare(program) else program.replace(jaxpr=jaxpr)
 
 
 def bare(program: Jaxpr) -> Any:

@@ -18,6 +18,7 @@ def _names(listed: str) -> frozenset[str]:
 
 
 ADD, DIVIDE, POWER, SELECT, CONVERT = "add", "div", "pow", "select_n", "convert_element_type"
+DOT = "dot_general"
 ELEMENTWISE = _names(
     """add sub mul div neg abs max min square integer_pow pow sqrt rsqrt exp expm1 log log1p
     logistic tanh erf erfc sin cos atan atan2 sign is_finite convert_element_type lt le gt ge eq ne

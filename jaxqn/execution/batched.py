@@ -48,7 +48,7 @@ class Batched(Route):
 
     def with_jacobian(self, function: Callable[..., T], residuals: Any, x: Any, *more: PyTree) -> T:
         operands = *self._all(), x, *more
-        return self._of_model(_in_blocks, (function, self.wide), residuals, operands)(*operands)
+        return self._of_model(_computed, (function, self.wide), residuals, operands)(*operands)
 
     def evaluations(self, objective: Any, step: Step, points: Any) -> Any:
         each = list(map(Own, np.swapaxes(np.asarray(points.rows), 0, 1)))
@@ -62,7 +62,7 @@ class Batched(Route):
         solver = task.solver.flat
         aux = compiled_once.zeros_on_host(task.objective.aux_shapes)
         first = *self._all(), task._replace(objective=None, solver=solver), aux
-        now = self._program(rows.in_blocks, (_start, self.wide), first)(*first)
+        now = self._program(rows.computed, (_start, self.wide), first)(*first)
         evaluate, take_pass = self._evaluator(task.objective, solver.step, now[1]), None
         while (running := np.flatnonzero(now[2].rows)).size:
             chosen = self._chosen(running)
@@ -75,14 +75,14 @@ class Batched(Route):
         return self._chosen(np.arange(self.count))
 
     def _chosen(self, places: np.ndarray) -> tuple[Any, np.int32]:
-        """Those rows, as `rows.in_blocks` takes them."""
+        """Those rows, as `rows.computed` takes them."""
         chosen = np.zeros(self.size, np.int32)
         chosen[: len(places)] = places
         return chosen, np.int32(len(places))
 
     def _evaluator(self, objective: Any, step: Step, points: Own) -> Callable[..., Any]:
         operands = *self._all(), points
-        return self._of_model(_in_blocks, (step.evaluator, self.wide), objective, operands)
+        return self._of_model(_computed, (step.evaluator, self.wide), objective, operands)
 
     def _program(self, mapper: Callable, how: tuple, operands: tuple, *donated: int) -> Callable:
         """`mapper(*how, ...)` for such operands, in a cache that all models share."""
@@ -122,10 +122,10 @@ def _at_once(traced: Any, function: Callable[..., T], *operands: PyTree) -> T:
     return rows.at_once(function, traced, *operands)
 
 
-def _in_blocks(
+def _computed(
     traced: Any, function: Callable[..., T], wide: bool, chosen: Array, count: Array, *more: PyTree
 ) -> T:
-    return rows.in_blocks(function, wide, chosen, count, traced, *more)
+    return rows.computed(function, wide, chosen, count, traced, *more)
 
 
 def _start(task: Task, aux: PyTree) -> _State:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxqn.arrays import control
 from jaxqn.arrays.ops import put, take
 from jaxqn.arrays.special import vmap_leaves
-from jaxqn.arrays.trees import PyTree, T, nbytes, node
+from jaxqn.arrays.trees import PyTree, T, nbytes, node, separate
 from jaxqn.execution import widths
 from jaxqn.tracing.programs import programs_in
 
@@ -53,13 +53,8 @@ def spread(tree: T, size: int) -> T:
 
 def _separate(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     """The rows of its own leaves, and a function that gives the tree for one row of those."""
-    leaves, structure = jax.tree.flatten(tree, _is_own)
-
-    def of_one(row: list[Array]) -> T:
-        own = iter(row)
-        return jax.tree.unflatten(structure, [next(own) if _is_own(v) else v for v in leaves])
-
-    return [leaf.rows for leaf in leaves if _is_own(leaf)], of_one
+    own, of_one = separate(tree, map(_is_own, jax.tree.leaves(tree, _is_own)), _is_own)
+    return [leaf.rows for leaf in own], of_one
 
 
 def at_once(function: Callable[..., T], *operands: PyTree) -> T:
@@ -85,7 +80,7 @@ def at_once(function: Callable[..., T], *operands: PyTree) -> T:
     return jax.tree.unflatten(structure, leaves)
 
 
-def in_blocks(
+def computed(
     function: Callable[..., T], wide: bool, chosen: Array, count: Array, *operands: PyTree
 ) -> T:
     """For the first `count` of the `chosen` rows, one by one unless `wide`. The rest are zeros."""
@@ -95,7 +90,7 @@ def in_blocks(
 def updated(
     function: Callable[..., T], wide: bool, chosen: Array, count: Array, state: T, *operands: PyTree
 ) -> T:
-    """Like `in_blocks`, for a function that takes a `state` first and gives the next."""
+    """Like `computed`, for a function that takes a `state` first and gives the next."""
     return _loop(function, wide, chosen, count, unmarked(state), operands)
 
 

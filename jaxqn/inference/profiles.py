@@ -112,7 +112,7 @@ def intervals(
         bracket = end.begin(gradient, objective.gradient(end.near()))
         return end.place(control.while_loop(lambda bracket: bracket.running, step, bracket).end)
 
-    low, high = jax.vmap(sought)(*_all_ends(x)).reshape(2, x.size)
+    low, high = jax.vmap(sought)(*_all_ends(x, jnp)).reshape(2, x.size)
     return solver.layout.unflatten(low), solver.layout.unflatten(high)
 
 
@@ -139,10 +139,10 @@ def intervals_by(
             bracket = call(End.after, end, bracket, ended, refits.gradient(run.point.x))
         return call(End.place, end, bracket.end)
 
-    low, high = np.reshape(list(map(sought, *_all_ends(x))), (2, x.size))
+    low, high = np.reshape(list(map(sought, *_all_ends(x, np))), (2, x.size))
     return jax.device_put((solver.layout.unflatten(low), solver.layout.unflatten(high)))
 
 
-def _all_ends(x: Any) -> tuple[Any, Any]:
-    """The parameter and the side of each."""
-    return np.tile(np.eye(x.size, dtype=bool), (2, 1)), np.repeat([-1, 1], x.size).astype(x.dtype)
+def _all_ends(x: Any, xp: Any) -> tuple[Any, Any]:
+    """The parameter and the side of each, as arrays of NumPy or JAX."""
+    return xp.tile(xp.eye(x.size, dtype=bool), (2, 1)), np.repeat([-1, 1], x.size).astype(x.dtype)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxqn.arrays import control
 from jaxqn.arrays.ops import LONG, where
+from jaxqn.compat.cpu_products import matmul as matmul
 from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
 
 # Below this many entries a fused multiply-and-sum beats a call to a matrix kernel.
@@ -31,11 +32,6 @@ def dot(a: Array, b: Array) -> Array:
 def masked_dot(mask: Array, a: Array, b: Array) -> Array:
     """Over the entries in `mask`. If the factors were masked, XLA would store both."""
     return jnp.sum(where(mask, a * b, 0))
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """`a @ b`, without the rounding to fewer bits that GPUs and TPUs apply by default."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 @contextlib.contextmanager

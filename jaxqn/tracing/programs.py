@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jaxqn.arrays import meshes, varying
 from jaxqn.arrays.trees import PyTree, node, static
-from jaxqn.compat import checkify, jaxprs
+from jaxqn.compat import checkify, cpu_products, jaxprs
 from jaxqn.compat.jaxprs import Jaxpr
 from jaxqn.data import memory
 from jaxqn.data.layout import Layout
@@ -138,7 +138,9 @@ def evaluate(program: Jaxpr, values: Sequence[Any]) -> list[Any]:
     types += jaxprs.input_types(program)
     if varying.device_axes():
         values = list(map(varying.widened, values, map(varying.axes_of, types)))
-    call = lambda values: jaxprs.interpret(program, values[count:], constants=values[:count])
+    call = lambda values: jaxprs.interpret(
+        program, values[count:], cpu_products.rule, constants=values[:count]
+    )
     return meshes.with_types(types, call, list(values))
 
 

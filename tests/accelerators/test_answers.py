@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from bench.workloads import spot, spots
 from jaxqn import Status
-from jaxqn.batch import cuts, settings
+from jaxqn.batch import cuts, placement
 from jaxqn.execution import widths
 
 
@@ -24,7 +24,7 @@ from jaxqn.execution import widths
 def _on_an_accelerator(monkeypatch):
     if jax.default_backend() == "cpu":
         monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
-        monkeypatch.setattr(settings, "on_cpu", lambda: False)
+        monkeypatch.setattr(placement, "on_cpu", lambda: False)
     with jax.enable_x64(False):
         yield
 

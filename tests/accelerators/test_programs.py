@@ -104,3 +104,14 @@ def test_the_passes_of_the_scipy_drop_in_stay_on_the_first_cpu(monkeypatch):
     with jax.default_device(jax.devices()[-1]):
         assert jaxqn.scipy.minimize(lambda x: np.sum(np.cosh(np.asarray(x) - 1)), [0, 0]).success
     assert used == {jax.devices("cpu")[0]}
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="it costs nothing before JAX 0.12.2")
+def test_the_cpu_is_asked_for_no_precision_even_inside_a_loop():
+    def solve(design):
+        layer = lambda v, _: (jnp.tanh(design @ v), None)
+        fun = lambda x: jnp.sum((jax.lax.scan(layer, design @ x, length=3)[0] - 0.1) ** 2)
+        return jaxqn.minimize(fun, np.ones(40), gtol=1e-3).x
+
+    assert precisions(lowered(solve, (40, 40), platform="cpu")) == {False}
+    assert precisions(lowered(solve, (40, 40))) == {True}

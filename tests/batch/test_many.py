@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn.batch import cuts, settings
+from jaxqn.batch import cuts, placement
 from jaxqn.compat import xla
 from tests.problems import bowl
 
@@ -31,7 +31,7 @@ def test_it_is_vmap_and_compiles_once(compilations, capsys, on_cpu):
 
 
 def test_on_an_accelerator_the_chunks_are_joined_in_place(monkeypatch):
-    monkeypatch.setattr(settings, "on_cpu", lambda: False)
+    monkeypatch.setattr(placement, "on_cpu", lambda: False)
     result = jaxqn.minimize_batch(bowl, 0 * CENTRES, (CENTRES,), gtol=1e-6, progress=True)
     assert isinstance(result.x, jax.Array)
     assert_allclose(result.x, CENTRES, atol=1e-5)

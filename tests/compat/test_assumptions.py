@@ -86,6 +86,7 @@ def _is_primitive(item):
         (lambda x: x[np.array([0, 2])], "gather"),
         (lambda x: x / 3.0, primitives.DIVIDE),
         (lambda x: x**0.3, primitives.POWER),
+        (lambda x: x @ x, primitives.DOT),
         (lambda x: jnp.arange(3) * x, primitives.CONVERT),
         (lambda x: jnp.where(x > 0, x, 0), primitives.SELECT),
     ],

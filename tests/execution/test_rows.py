@@ -24,7 +24,7 @@ def test_what_depends_on_no_row_stays_shared():
 @pytest.mark.parametrize("wide", [False, True])
 def test_each_chosen_row_is_taken_once_and_no_other(wide):
     update = jax.jit(functools.partial(rows.updated, lambda state, step: state + step, wide))
-    fresh = jax.jit(functools.partial(rows.in_blocks, lambda row: row + 1, wide))
+    fresh = jax.jit(functools.partial(rows.computed, lambda row: row + 1, wide))
     chosen = np.random.default_rng(0).permutation(300).astype(np.int32)
     for count in map(np.int32, (0, 1, 128, 131, 300)):
         taken = np.isin(np.arange(300), chosen[:count])[:, None]
