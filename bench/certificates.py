@@ -15,8 +15,8 @@ from bench.hard_families import LARGE
 from bench.manual import table
 from bench.verdicts import Problems
 from jaxqn.fitting import solving
-from jaxqn.fitting.curve_fit import settled
-from jaxqn.fitting.problem import Problem, choices_of
+from jaxqn.fitting.choices import choices_of, settled
+from jaxqn.fitting.problem import Problem
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.observations import Data
 from jaxqn.report.results import Result

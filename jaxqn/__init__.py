@@ -10,6 +10,7 @@ from jaxqn.data.precision import PrecisionWarning
 from jaxqn.fitting.curve_fit import curve_fit
 from jaxqn.fitting.curve_fit_batch import curve_fit_batch
 from jaxqn.fitting.fit import Fit
+from jaxqn.fitting.least_squares import least_squares
 from jaxqn.inference.likelihood import confidence_intervals, covariance, standard_errors
 from jaxqn.inference.profiles import profile_intervals
 from jaxqn.loop.callbacks import Iterate
@@ -81,6 +82,7 @@ __all__ = [
     "curve_fit",
     "curve_fit_batch",
     "init",
+    "least_squares",
     "line_search",
     "manifolds",
     "minimize",

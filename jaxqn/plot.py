@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,9 @@ except ImportError as error:
     ) from error
 
 from jaxqn.data import intake, precision
+from jaxqn.data.readings import x_arrays
 from jaxqn.fitting import prediction
+from jaxqn.fitting.data import x_of
 from jaxqn.fitting.fit import Fit
 from jaxqn.loop.history import History
 from jaxqn.report import text
@@ -135,48 +137,37 @@ def fit(
     """The data, the fitted curve with its confidence band and, in a panel below, the residuals.
 
     The panel is `ax.child_axes[0]`. A model that reads its neighbours in x, as a convolution does,
-    is drawn through the data's own x. Observations with a NaN are left out.
+    is drawn through the data's own x. Observations with a NaN are left out. Data sets in dicts
+    are drawn together, each in its own colour.
 
     >>> line, x, y = lambda p, x: p[0] + p[1] * x, [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8]
     >>> ax = jaxqn.plot.fit(line, jaxqn.curve_fit(line, [0, 1], x, y), x, y)
     >>> ax.child_axes[0].get_ylabel()
     'residual'
     """
-    x, y = _values(xdata, "xdata"), _values(ydata, "ydata")
-    sigma = None if sigma is None else _values(sigma, "sigma")
-    if np.ndim(fit.success) or x.ndim != 1 or y.shape != x.shape:
+    if np.ndim(fit.success):
         raise ValueError("`fit` must be a single fit, with `xdata` and `ydata` of one shape (n,).")
-    if np.ndim(sigma) > 1:
-        sigma = np.sqrt(np.diag(sigma))
-    kept = ~np.isnan(x + y + (0 if sigma is None else sigma))
-    find = lambda: prediction.through(model, fit, intake.as_array(xdata, "xdata", gaps=True), args)
-    precision.keeping_digits(fit, lambda: precision.warn_of_loss(y, "ydata"))
-    fitted, curve = precision.keeping_digits(fit, find)
-    shown = (curve.x >= x[kept].min(initial=np.inf)) & (curve.x <= x[kept].max(initial=-np.inf))
-    grid, centre, spread = (part[shown] for part in curve)
-    sigma = None if sigma is None else np.broadcast_to(sigma, x.shape)[kept]
-    x, y, fitted = x[kept], y[kept], fitted[kept]
-
+    drawn = [_drawing(fit, *each, args) for each in _data_sets(model, xdata, ydata, sigma)]
     ax = _axes(ax)
-    ax.errorbar(x, y, sigma, fmt="o", markersize=3, linewidth=0.8, color="C0", label="data")
-    ax.plot(grid, centre, color="C1", label="fit", zorder=3)
-    if _is_geometric(x):
+    panel = ax.inset_axes((0, -_PANEL_DEPTH, 1, 0.3), sharex=ax)
+    panel.axhline(0, color="C1" if len(drawn) == 1 else "0.5", linewidth=1)
+    for k, (name, x, y, errors, fitted, (grid, centre, spread)) in enumerate(drawn):
+        dots: dict[str, Any] = {"fmt": "o", "markersize": 3, "linewidth": 0.8, "color": f"C{k}"}
+        # The curves of named sets take the colour of their data, and so need no label.
+        color, labels = (
+            ("C1", ("fit", f"{100 * level:g}% band")) if name is None else (f"C{k}", "__")
+        )
+        ax.errorbar(x, y, errors, label="data" if name is None else str(name), **dots)
+        ax.plot(grid, centre, color=color, label=labels[0], zorder=3)
+        panel.errorbar(x, y - fitted, errors, **dots)
+        if np.isfinite(spread).any():
+            reach = fit.multiplier(level) * spread
+            band: dict[str, Any] = {"color": color, "alpha": 0.35, "linewidth": 0}
+            ax.fill_between(grid, centre - reach, centre + reach, label=labels[1], **band)
+    if _is_geometric(np.concatenate([each.x for each in drawn])):
         ax.set_xscale("log")
-    if np.isfinite(spread).any():
-        reach = fit.multiplier(level) * spread
-        band: dict[str, Any] = {
-            "color": "C1",
-            "alpha": 0.35,
-            "linewidth": 0,
-            "label": f"{100 * level:g}% band",
-        }
-        ax.fill_between(grid, centre - reach, centre + reach, **band)
     ax.set_ylabel(getattr(ydata, "name", None) or "y")
     ax.tick_params(labelbottom=False)
-
-    panel = ax.inset_axes((0, -_PANEL_DEPTH, 1, 0.3), sharex=ax)
-    panel.axhline(0, color="C1", linewidth=1)
-    panel.errorbar(x, y - fitted, sigma, fmt="o", markersize=3, linewidth=0.8, color="C0")
     panel.set(xlabel=getattr(xdata, "name", None) or "x", ylabel="residual")
     # The panel has the x axis that is seen, so the label of the main axes is the panel's.
     vars(ax).update(set_xlabel=panel.set_xlabel, get_xlabel=panel.get_xlabel)
@@ -185,6 +176,48 @@ def fit(
         kept = height / (1 + _PANEL_DEPTH)
         ax.set_position((left, bottom + height - kept, width, kept))
     return _with_legend(ax)
+
+
+class _Drawing(NamedTuple):
+    name: Any
+    x: np.ndarray
+    y: np.ndarray
+    sigma: np.ndarray | None
+    fitted: np.ndarray
+    curve: prediction.Curve
+
+
+def _data_sets(model: Callable[..., Any], xdata: Any, ydata: Any, sigma: Any) -> list[tuple]:
+    """For each: its name, its curve as a model of its own x, and its x, y and sigma."""
+    if not isinstance(ydata, Mapping):
+        return [(None, model, xdata, ydata, sigma)]
+
+    def alone(name: Any) -> Callable[..., Any]:
+        if not isinstance(xdata, Mapping):
+            return lambda p, x, *args: model(p, x, *args)[name]
+        others = intake.jax_floats(x_arrays(xdata))
+        return lambda p, x, *args: model(p, others | {name: x}, *args)[name]
+
+    return [(k, alone(k), x_of(xdata, k), y, x_of(sigma, k)) for k, y in ydata.items()]
+
+
+def _drawing(
+    fit: Fit, name: Any, model: Callable, xdata: Any, ydata: Any, sigma: Any, args: Any
+) -> _Drawing:
+    x, y = _values(xdata, "xdata"), _values(ydata, "ydata")
+    sigma = None if sigma is None else _values(sigma, "sigma")
+    if x.ndim != 1 or y.shape != x.shape:
+        raise ValueError("`fit` must be a single fit, with `xdata` and `ydata` of one shape (n,).")
+    if np.ndim(sigma) > 1:
+        sigma = np.sqrt(np.diag(sigma))
+    kept = ~np.isnan(x + y + (0 if sigma is None else sigma))
+    find = lambda: prediction.through(model, fit, intake.as_array(xdata, "xdata", gaps=True), args)
+    precision.keeping_digits(fit, lambda: precision.warn_of_loss(y, "ydata"))
+    fitted, curve = precision.keeping_digits(fit, find)
+    shown = (curve.x >= x[kept].min(initial=np.inf)) & (curve.x <= x[kept].max(initial=-np.inf))
+    sigma = None if sigma is None else np.broadcast_to(sigma, x.shape)[kept]
+    curve = prediction.Curve(*(part[shown] for part in curve))
+    return _Drawing(name, x[kept], y[kept], sigma, fitted[kept], curve)
 
 
 def _is_geometric(x: np.ndarray) -> bool:

@@ -89,7 +89,6 @@ def prepare(
     inputs, options = split.template
     inputs[start] = x0 = intake.start(inputs[start], start)
     layout = Layout.of(x0, start)
-    own = {name: value for name, value in options.items() if axes.is_mapped(value)}
 
     def traced(resources: Resources) -> Job:
         mesh = resources.mesh
@@ -97,8 +96,10 @@ def prepare(
             objective = pose(layout, inputs)
             rows = split.with_rows(objective.data)
             precision_checks.check_whole_numbers(objective.program.closed, rows, "fun")
+            settings = solve_options.with_method(objective, options)
+            own = {name: value for name, value in settings.items() if axes.is_mapped(value)}
             eps, source = objective.precision(layout), Source("options", fun)
-            build = lambda _, own: solve_options.build(layout, eps, **options | own)
+            build = lambda _, own: solve_options.build(layout, eps, **settings | own)
             varied = trace(build, layout, Reading((own,), False), as_it_is, source) if own else None
         if options.get("callback") is not None:
             objective = objective.owned_by(fun)

@@ -40,7 +40,7 @@ def can_be_apart(function: Traced, solver: Solver, inputs: PyTree) -> bool:
     leaves = jax.tree.leaves((function, solver, inputs))
     placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
     debugged = function.program.has_checks or jax.debug_nans.value or jax.debug_infs.value
-    holds_users_code = solver.step.needs_hessian or programs_in(solver)
+    holds_users_code = solver.step.needs_objective or programs_in(solver)
     on_mesh = not jax.sharding.get_abstract_mesh().empty
     return solver.layout.size < MOST_APART and not (
         placed or on_mesh or debugged or holds_users_code

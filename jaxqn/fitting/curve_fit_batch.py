@@ -1,6 +1,6 @@
 """`curve_fit_batch`: a table or an image cube, as the rows that the batch driver takes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -19,9 +19,10 @@ from jaxqn.data import intake, labels
 from jaxqn.data.layout import Layout
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.fitting import scipy_hints, solving
-from jaxqn.fitting.curve_fit import parameters, settled
+from jaxqn.fitting.choices import choices_of, settled
 from jaxqn.fitting.fit import Fit
-from jaxqn.fitting.problem import Problem, choices_of
+from jaxqn.fitting.least_squares import parameters
+from jaxqn.fitting.problem import Problem
 from jaxqn.problem.observations import Data
 
 _STAGES = Stages(solving.attempt, solving.complete, (solving.attempt_by, solving.complete_by))
@@ -31,7 +32,7 @@ _STAGES = Stages(solving.attempt, solving.complete, (solving.attempt_by, solving
 @labels.with_named_start("p0")
 @in_any_context()
 def curve_fit_batch(
-    model: Callable[..., Array],
+    model: Callable[..., Any],
     p0: PyTree,
     xdata: PyTree,
     ydata: Any,
@@ -48,6 +49,8 @@ def curve_fit_batch(
     f_scale: Any = 1.0,
     absolute_sigma: bool = False,
     nan_policy: str = "raise",
+    sigma_x: Any = None,
+    errors: str | None = "classical",
     **options: Any,
 ) -> Fit:
     """Many fits of one model, on every core or device, in bounded memory.
@@ -61,7 +64,7 @@ def curve_fit_batch(
             All the rest are shared.
         mask: Shaped like those axes. Where it is False, the status is NOT_RUN.
         mesh, progress, chunk_size: As in `minimize_batch`.
-        args, loss, f_scale, absolute_sigma, nan_policy, **options: As in `curve_fit`.
+        args, loss, f_scale, absolute_sigma, nan_policy, sigma_x, errors, **options: As in `curve_fit`.
 
     >>> t = np.arange(8.0)
     >>> cube = np.random.default_rng(0).poisson(900 * np.exp(-t / 2), (3, 4, 8))
@@ -72,10 +75,10 @@ def curve_fit_batch(
     (3, 4) True 2.0
     """
     check_count("batch_dims", batch_dims, least=1)
-    choices = choices_of(loss, absolute_sigma, nan_policy)
+    choices = choices_of(loss, absolute_sigma, nan_policy, errors)
     resources = job.Resources(mesh, progress, chunk_size).checked()
     inputs = {"p0": parameters(p0), "xdata": xdata, "ydata": ydata, "sigma": sigma}
-    inputs |= {"args": intake.as_args(args), "f_scale": f_scale}
+    inputs |= {"args": intake.as_args(args), "f_scale": f_scale, "sigma_x": sigma_x}
     names = {"ydata", *([mapped] if isinstance(mapped, str) else mapped)}
     if unknown := sorted(name for name in names if (inputs | options).get(name) is None):
         raise ValueError(f"`mapped` has {unknown}, but no such argument is given.")
@@ -85,12 +88,10 @@ def curve_fit_batch(
     choices, options = settled(choices, options)
     grid = _grid(inputs["ydata"], batch_dims, mask)
     if grid.traced_mask is not None:  # a fit of NaN ends at once
-        y = intake.as_floats(jnp.asarray(inputs["ydata"]))
-        wanted = grid.traced_mask.reshape(grid.shape + (1,) * (y.ndim - batch_dims))
-        inputs["ydata"] = where(wanted, y, jnp.nan)
+        inputs["ydata"] = jax.tree.map(lambda y: _masked(y, grid), inputs["ydata"])
 
     def pose(_: Layout, row: dict[str, Any]) -> Problem:
-        data = Data(row["xdata"], row["ydata"], row["sigma"])
+        data = Data(row["xdata"], row["ydata"], row["sigma"], row["sigma_x"])
         try:
             return Problem.of(model, row["p0"], data, row["args"], row["f_scale"], choices)
         except (TypeError, ValueError) as error:
@@ -104,7 +105,14 @@ def curve_fit_batch(
     return grid.arranged(driver.run(batch, solving.whole, _footprint, stages))
 
 
-def _grid(y: Any, batch_dims: int, mask: Any) -> Grid:
+def _masked(y: Any, grid: Grid) -> Array:
+    y = intake.as_floats(jnp.asarray(y))
+    wanted = jnp.reshape(grid.traced_mask, grid.shape + (1,) * (y.ndim - len(grid.shape)))  # type: ignore[arg-type]
+    return where(wanted, y, jnp.nan)
+
+
+def _grid(ydata: Any, batch_dims: int, mask: Any) -> Grid:
+    y = max(jax.tree.leaves(ydata), key=np.ndim)
     if batch_dims >= y.ndim:
         raise ValueError(
             f"`batch_dims={batch_dims}` leaves no axis of `ydata`, of shape {y.shape}, for the "
@@ -132,7 +140,11 @@ def _forgotten(forgotten: list[str], mapped: set[str], grid: Grid, error: Except
 def _arrays(tree: PyTree, name: str) -> PyTree:
     if name == "warm_start":
         return tree
-    if name in ("ydata", "sigma"):
+    if name in ("ydata", "sigma", "sigma_x"):
+        if isinstance(tree, Mapping):
+            return {
+                key: None if part is None else _arrays(part, name) for key, part in tree.items()
+            }
         return intake.as_array(tree, name, gaps=True)
 
     def convert(leaf: Any, label: str) -> Any:

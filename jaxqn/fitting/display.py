@@ -24,19 +24,34 @@ _REASONS = {
     Doubt.OFF_OPTIMUM: "no error bar: the fit stopped too far from the optimum",
     Doubt.ALL_OUTLIERS: "no error bar: most residuals count as outliers, so raise `f_scale`",
 }
+_OF_WHOLE_FIT = {
+    Doubt.NOT_ASKED: "`errors=None` was given",
+    Doubt.TOO_LARGE: "the covariance or the Jacobian would be too large for the memory",
+    Doubt.TOO_SLOW: "so many take long to find. Pass `errors='classical'` to have them",
+}
 _BY_ROUNDING = {Doubt.CONFOUNDED, Doubt.OFF_OPTIMUM}
 
 
 @transfers_on_purpose
 def message(fit: Any) -> str:
-    """The result's message, with the observation that a fit could not start from."""
+    """The result's message, with the observation that a fit could not start from.
+
+    It also says why a fit has no error bars at all.
+    """
     words, result = fit.result.message, fit.result
     if not text.holds_values(result) or np.ndim(result.status) or fit.details is None:
         return words
-    if result.status == Status.NONFINITE_START and np.all(fit.details.culprit >= 0):
-        place = np.asarray(fit.details.culprit).tolist()
-        words += f" The model, its derivative or its loss is not finite at observation {place}."
-    return words
+    culprits = fit.details.culprit
+    for name, place in (culprits if isinstance(culprits, dict) else {None: culprits}).items():
+        if result.status == Status.NONFINITE_START and np.size(place) and np.all(place >= 0):
+            at = f"{np.asarray(place).tolist()}{'' if name is None else f' of {name!r}'}"
+            words += f" The model, its derivative or its loss is not finite at observation {at}."
+    return words + "".join(f" It has no error bars: {why}." for why in _why_none(fit))
+
+
+def _why_none(fit: Any) -> list[str]:
+    doubts = _doubts(fit)
+    return [reason for doubt, reason in _OF_WHOLE_FIT.items() if (doubts == doubt).any()]
 
 
 @transfers_on_purpose
@@ -55,8 +70,10 @@ def describe(fit: Any) -> tuple[str, Rows]:
 def _goodness(fit: Any) -> Rows:
     total, dof = float(fit.chi_square), int(fit.dof)
     entry = f"{total:.6g} with {dof:,} degrees of freedom"
-    entry += f", reduced {total / dof:.4g}" if dof > 0 else ""
-    rows = [("deviance" if fit.loss == "poisson" else "χ²", entry)]
+    entry += f", reduced {float(fit.reduced_chi_square):.4g}" if dof > 0 else ""
+    label, sets = "deviance" if fit.loss == "poisson" else "χ²", fit.chi_squares or {}
+    shown = [(f"{label} of {name!r}", f"{float(value):.6g}") for name, value in sets.items()]
+    rows = [(label, entry), *text.abridged(shown[: text.MAX_ROWS], len(shown))]
     return rows + [(f"{fit.loss} loss", f"{float(fit.result.fun):.6g}")] * (
         fit.loss in losses.ROBUST
     )
@@ -89,7 +106,7 @@ def _estimates(fit: Any) -> Rows:
     def entry(k: int) -> str:
         if solver.space.fixed is not None and solver.space.fixed[k]:
             return f"{values[k]:.6g} (fixed)"
-        if doubts[k] != Doubt.NONE:
+        if doubts[k] in _REASONS:
             return f"{values[k]:.6g} ({_reason(fit, Doubt(doubts[k]))})"
         if not np.isfinite(errors[k]):
             return f"{values[k]:.6g}"
@@ -114,10 +131,11 @@ def _with_error(value: float, error: float, most_digits: int) -> str:
 
 
 def _correlations(fit: Any) -> Rows:
+    if fit.covariance is None:
+        return []
     matrix, name = np.nan_to_num(np.triu(fit.correlation, 1)), fit.result.state.solver.layout.entry
-    pairs = sorted(
-        np.argwhere(np.abs(matrix) >= _STRONG).tolist(), key=lambda at: -abs(matrix[*at])
-    )
+    strong = np.abs(matrix) >= _STRONG
+    pairs = np.argwhere(strong)[np.argsort(-np.abs(matrix[strong]), stable=True)].tolist()
     shown = [f"{name(i)} and {name(j)}: {matrix[i, j]:+.4f}" for i, j in pairs[:_MOST_PAIRS]]
     shown += [f"and {len(pairs) - len(shown):,} more"] * (len(pairs) > len(shown))
     return [("correlated", "; ".join(shown))] if pairs else []
@@ -132,4 +150,4 @@ def _batch(fit: Any) -> Rows:
         if (marked := (doubts == doubt).any(-1)).any():
             reason = _reason(fit, doubt).removeprefix("no error bar: ")
             rows.append(("no error bar", f"{text.located(marked)}: {reason}"))
-    return rows
+    return rows + [("no error bars", why) for why in _why_none(fit)]

@@ -12,13 +12,14 @@ from jaxqn.data.precision import keeping_digits
 from jaxqn.fitting import display, profile_intervals
 from jaxqn.inference import likelihood
 from jaxqn.inference.error_bars import Details
+from jaxqn.problem.observations import Data
 from jaxqn.report import frames, text
 from jaxqn.report.results import Copyable, Result
 
 
 @node
 class Fit(Copyable):
-    """The outcome of `curve_fit`, or of a batch of them. It is a pytree.
+    """The outcome of `curve_fit` or `least_squares`, or of a batch of them. It is a pytree.
 
     A standard error is inf where the data do not determine the parameter, NaN where it cannot be
     had for another reason, and zero where the parameter is fixed. The display gives the reason.
@@ -29,7 +30,8 @@ class Fit(Copyable):
     """
 
     result: Result  # of the minimisation; its `fun` is the sum of the loss
-    covariance: Array  # in the order of `jax.tree.leaves(x)`, each leaf ravelled
+    # In the order of `jax.tree.leaves(x)`, each leaf ravelled. None without error bars.
+    covariance: Any
     dof: Array  # observations less determined parameters
     absolute_sigma: bool = static()
     details: Details | None = None  # internal
@@ -65,7 +67,7 @@ class Fit(Copyable):
         return keeping_digits(self, lambda: likelihood.errors(layout, self.covariance))
 
     @property
-    def correlation(self) -> Array:
+    def correlation(self) -> Any:
         """In the order of `covariance`. It is NaN for a parameter without an error bar."""
         if self.details is not None:
             return self.details.correlation
@@ -77,10 +79,20 @@ class Fit(Copyable):
         return self.result.fun if self.details is None else self.details.chi_square
 
     @property
+    def chi_squares(self) -> dict[Any, Array] | None:
+        """The `chi_square` of each data set by its name, or None if the data were not a dict."""
+        return self.details and self.details.chi_squares
+
+    @property
     def reduced_chi_square(self) -> Array:
-        """`chi_square` over `dof`."""
-        ratio = lambda: self.chi_square / jnp.asarray(self.dof, self.chi_square.dtype)
-        return keeping_digits(self, lambda: where(self.dof > 0, ratio(), blank()))
+        """`chi_square` over `dof`, or for a row of a global fit over its share of that."""
+        dof = (
+            self.dof
+            if self.details is None or self.details.own_dof is None
+            else self.details.own_dof
+        )
+        ratio = lambda: self.chi_square / jnp.asarray(dof, self.chi_square.dtype)
+        return keeping_digits(self, lambda: where(dof > 0, ratio(), blank()))
 
     def multiplier(self, level: float = 0.95) -> Array:
         """How many standard errors an interval spans each way: Student's t, or normal."""
@@ -93,16 +105,19 @@ class Fit(Copyable):
 
     def profile_intervals(
         self,
-        model: Callable[..., Array],
-        xdata: PyTree,
-        ydata: Any,
+        model: Callable[..., Any],
+        xdata: PyTree = None,
+        ydata: Any = None,
         sigma: Any = None,
         args: Any = (),
         level: float = 0.95,
+        *,
+        sigma_x: Any = None,
     ) -> tuple[PyTree, PyTree]:
         """Like `jaxqn.profile_intervals`, given the model and the data of this fit once more.
 
-        The fit remembers its loss, its bounds and what was fixed. Gaps are left out.
+        The fit remembers its loss, its bounds and what was fixed. Gaps are left out. For a fit
+        by `least_squares`, give only its function and `args=`.
 
         >>> model, t, y = lambda tau, t: jnp.exp(-t / tau), [1, 2, 3, 4], [0.7, 0.3, 0.3, 0.1]
         >>> fit = jaxqn.curve_fit(model, 1, t, y)
@@ -110,7 +125,9 @@ class Fit(Copyable):
         >>> print(f"{low:.2f} {fit.x:.2f} {high:.2f}")
         1.39 2.09 3.08
         """
-        find = lambda: profile_intervals.of_fit(self, model, xdata, ydata, sigma, args, level)
+        find = lambda: profile_intervals.of_fit(
+            self, model, Data(xdata, ydata, sigma, sigma_x), args, level
+        )
         return keeping_digits(self, find)
 
     def to_frame(self) -> Any:

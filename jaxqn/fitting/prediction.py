@@ -12,6 +12,7 @@ from jaxqn.data import precision
 from jaxqn.fitting import models
 from jaxqn.fitting.fit import Fit
 from jaxqn.problem.jacobians import patch_nonfinite_jacobian
+from jaxqn.problem.observations import Data
 
 _POINTS = 300
 
@@ -42,7 +43,12 @@ def through(model: Callable, fit: Fit, x: Any, args: Any) -> tuple[np.ndarray, C
 
 def _evaluate(model: Callable, fit: Fit, x: np.ndarray, args: Any) -> Curve:
     layout = fit.result.state.solver.layout
-    program, _ = models.traced(model, layout, x, args, jax.ShapeDtypeStruct(x.shape, float))
+    data = Data(None, jax.ShapeDtypeStruct(x.shape, float), None)  # type: ignore[arg-type]
+    has_errors = fit.covariance is not None
+    program = models.of_curve(model, layout, x, args, {None: data}, has_errors).traced
+    if not has_errors:
+        y = np.asarray(program(layout.flatten(fit.x))[0], float)
+        return Curve(x.astype(float), y, np.full_like(y, np.nan))
     y, rows = (np.asarray(part, float) for part in program.jit(_patched)(layout.flatten(fit.x)))
     errors = np.asarray(layout.flatten(fit.standard_errors), float)
     if not fit.success or np.isinf(errors).any():

@@ -1,6 +1,7 @@
 """A fit as it was asked for: checked and traced, and ready to enter a compiled program."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,45 +9,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.arrays.ops import select
+from jaxqn.arrays.ops import select, where
 from jaxqn.arrays.trees import PyTree, node, static
-from jaxqn.checks import check_choice
 from jaxqn.data import intake
 from jaxqn.data.layout import Layout
-from jaxqn.data.memory import device_memory
 from jaxqn.execution.blocks import in_blocks
 from jaxqn.execution.route import Route
 from jaxqn.fitting import data as datas
-from jaxqn.fitting import models
+from jaxqn.fitting import models, sizes
+from jaxqn.fitting.choices import Choices
+from jaxqn.inference.error_bars import Doubt
 from jaxqn.inference.likelihood import real_layout
 from jaxqn.loop.state import Solver
 from jaxqn.problem import losses, observations
+from jaxqn.problem.data_sets import DataSets
+from jaxqn.problem.matrix_free import MatrixFree
 from jaxqn.problem.observations import Data, Observations
 from jaxqn.problem.residuals import Residuals
-from jaxqn.solve.options import MAX_BYTES
+from jaxqn.solve import fit_phases
 from jaxqn.spaces.box import Box
+from jaxqn.steps.base import Step
 from jaxqn.tracing.programs import Traced
-
-
-@dataclasses.dataclass(frozen=True)
-class Choices:
-    """The choices that shape a fit's program."""
-
-    loss: str
-    absolute_sigma: bool
-    omit: bool
-    rescale: bool = True  # extreme data may be rescaled, since no option is in the value's units
 
 
 @node
 class Problem(Traced):
     """The traced model, with the data that it is fitted to."""
 
-    given: Data  # x only if its gaps are to be found
+    given: list[Data]  # for each data set, if there are data. x only if its gaps are to be found
     f_scale: Array | None
     choices: Choices = static()
+    sets: DataSets = static()
     x_arrays: int = static()  # how many of the program's data, at the end, are x's
-    parts: int = static()  # 2 if the fit is complex, and else 1
+    is_bare: bool = static()  # the program gives the weighted residuals themselves
+    is_dense: bool = static()  # it gives their Jacobian too
+    why_no_errors: Doubt = static()
 
     @classmethod
     def of(
@@ -59,50 +56,106 @@ class Problem(Traced):
         choices: Choices,
     ) -> "Problem":
         """`given` is as the user has it, or holds shapes that stand for the rows of a batch."""
-        if not callable(model):
-            raise TypeError(
-                f"`model` must be a function `model(p, xdata)`, but it is {model!r:.60}."
-            )
+        _check_function(model, "model", "model(p, xdata)")
         layout = real_layout(p0, "p0")
         with_args = lambda p, x: model(p, x, *intake.as_args(args))
         xdata = datas.without_unread_columns(with_args, p0, given.x)
-        data = datas.collect(xdata, given.y, given.sigma, choices.omit)
-        f_scale = _checked_loss(choices.loss, data, f_scale)
-        _check_jacobian_size(layout, data.y.size)
-        traced, x_arrays = models.traced(model, layout, xdata, args, data.y)
-        data = data._replace(x=intake.jax_floats(data.x) if choices.omit else None)
-        parts = traced.program.outputs[0].size // data.y.size
-        return cls(traced.program, traced.data, data, f_scale, choices, x_arrays, parts)
+        data = datas.collect(given._replace(x=xdata), choices.omit)
+        if choices.loss == "poisson":
+            _check_counts(list(data.values()))
+        x_of = lambda each: intake.jax_floats(each.x) if choices.omit else None
+        kept = [each._replace(x=x_of(each)) for each in data.values()]
+        trace = functools.partial(models.of_curve, model, layout, xdata, args, data)
+        return cls._traced(trace, layout, kept, f_scale, choices)
+
+    @classmethod
+    def of_residuals(
+        cls, residual: Callable, x0: PyTree, args: Any, f_scale: Any, choices: Choices
+    ) -> "Problem":
+        _check_function(residual, "residual", "residual(x, *args)")
+        layout = real_layout(x0, "x0")
+        trace = lambda dense: models.of_residuals(residual, layout, args, dense, "residual")
+        return cls._traced(trace, layout, [], f_scale, choices)
+
+    @classmethod
+    def _traced(
+        cls,
+        trace: Callable[[bool], models.Model],
+        layout: Layout,
+        given: list[Data],
+        f_scale: Any,
+        choices: Choices,
+    ) -> "Problem":
+        f_scale = _checked_scale(f_scale) if choices.loss in losses.ROBUST else None
+        (traced, sets, x_arrays), dense = sizes.traced(trace, layout)
+        is_bare = not given or any(each.sigma_x is not None for each in given)
+        why = sizes.why_no_errors(choices.errors, layout, traced.program.outputs[0].size)
+        facts = choices, sets, x_arrays, is_bare, dense, why
+        return cls(traced.program, traced.data, given, f_scale, *facts)
+
+    @property
+    def default_method(self) -> Step:
+        return fit_phases.STEP if self.is_dense else fit_phases.MATRIX_FREE
 
     def residuals(self, solver: Solver, p0: PyTree) -> Residuals:
         """The objective, for a fit that starts from p0."""
-        x = solver.layout.flatten(p0)
-        space, present, data = solver.space.anchored(x), None, self.data
-        if self.choices.omit:
-            present = observations.present(self.given)
-        observed = Observations.of(self.given, present, self.parts, self.choices.rescale)
-        if present is not None and self.x_arrays:
-            data = self._with_x_filled(space.enter(x)[0], present, observed)
-        open_ = jnp.asarray(jnp.inf, x.dtype)
-        bounds = (space.lower, space.upper) if isinstance(space, Box) else (-open_, open_)
-        return Residuals(self.program, data, observed, self.f_scale, bounds, self.choices.loss)
+        residuals, start = self._unmeasured(solver, p0)
+        if not self.is_bare:
+            return residuals
+        observed = _measured(residuals.unpatched(), start, self._measures)
+        return dataclasses.replace(residuals, observed=observed)
 
     def residuals_by(self, route: Route, solver: Solver, p0: PyTree) -> Residuals:
-        """`residuals`, from Python. Only the filling of gaps in x needs the model."""
-        if self.choices.omit:
-            bare = route.with_program(_bare_residuals, self, solver, p0)
+        """`residuals`, from Python. It compiles the model anew only to fill gaps in x."""
+        if self.choices.omit and self.x_arrays:
+            bare, start = route.with_program(_without_program, self, solver, p0)
             return dataclasses.replace(bare, program=self.program)
         alone = dataclasses.replace(self.bare(), data=[], x_arrays=0)
-        bare = route.call(_bare_residuals, alone, solver, p0)
-        return dataclasses.replace(bare, program=self.program, data=self.data)
+        bare, start = route.call(_without_program, alone, solver, p0)
+        residuals = dataclasses.replace(bare, program=self.program, data=self.data)
+        if not self.is_bare:
+            return residuals
+        observed = self.at_a_point(route)(_measured, residuals.unpatched(), start, self._measures)
+        return dataclasses.replace(residuals, observed=observed)
 
-    def _with_x_filled(self, start: Array, present: Array, observed: Observations) -> list[Any]:
+    def at_a_point(self, route: Route) -> Callable[..., Any]:
+        """The route's call for a function of the residuals and a point."""
+        return route.with_jacobian if self.is_dense else route.with_program
+
+    @property
+    def _measures(self) -> "_Measures":
+        return _Measures(self.choices.omit and not self.given, self.choices.rescale)
+
+    def _unmeasured(self, solver: Solver, p0: PyTree) -> tuple[Residuals, Array]:
+        """The objective as far as the data tell it, and the first point."""
+        x = solver.layout.flatten(p0)
+        space, data, omit = solver.space.anchored(x), self.data, self.choices.omit
+        start, present = (
+            space.enter(x)[0],
+            [observations.present(d) if omit else None for d in self.given],
+        )
+        each = zip(self.given, present, self.sets, strict=False)
+        sets = [Observations.of(given, kept, own.parts) for given, kept, own in each]
+        observed = Observations.joined(sets) if sets else None
+        if observed is None or self.is_bare:
+            count = sum(own.size for own in self.sets)
+            observed = Observations.of_zeros(count, x.dtype, observed and observed.present)
+        elif self.choices.rescale:
+            observed = observed.rescaled()
+        if omit and self.x_arrays:
+            data = self._with_x_filled(start, present, observed)
+        open_ = jnp.asarray(jnp.inf, x.dtype)
+        bounds = (space.lower, space.upper) if isinstance(space, Box) else (-open_, open_)
+        kind = Residuals if self.is_dense else MatrixFree
+        return kind(self.program, data, observed, self.f_scale, bounds, self.choices.loss), start
+
+    def _with_x_filled(self, start: Array, present: list, observed: Observations) -> list[Any]:
         """Reverse mode would spread a NaN in x to every derivative, so a number is put there.
 
         But not if the model reads it for other observations too: that would change the fit.
         """
         cut = len(self.data) - self.x_arrays
-        data = [*self.data[:cut], *observations.filled(self.data[cut:], present)]
+        data = [*self.data[:cut], *functools.reduce(observations.filled, present, self.data[cut:])]
         given = Traced(self.program, self.data), Traced(self.program, data), start, observed
         return select(in_blocks(_predictions_differ)(lax.stop_gradient(given)), self.data, data)
 
@@ -114,42 +167,50 @@ def _predictions_differ(given: tuple[Traced, Traced, Array, Observations]) -> Ar
     return jnp.any(observed.kept(~(jnp.abs(before - after) <= slack) & ~jnp.isnan(after)))
 
 
-def _bare_residuals(problem: Problem, solver: Solver, p0: PyTree) -> Residuals:
-    return problem.residuals(solver, p0).bare()
+def _without_program(problem: Problem, solver: Solver, p0: PyTree) -> tuple[Residuals, Array]:
+    residuals, start = problem._unmeasured(solver, p0)
+    return residuals.bare(), start
 
 
-def choices_of(loss: str, absolute_sigma: bool, nan_policy: str) -> Choices:
-    check_choice("loss", loss, losses.NAMES)
-    check_choice("nan_policy", nan_policy, ("raise", "omit"))
-    # Counts have their own variance, and data with outliers have no known one.
-    known = bool(absolute_sigma) if loss == "linear" else loss == "poisson"
-    return Choices(loss, known, nan_policy == "omit", rescale=loss != "poisson")
+@node
+class _Measures:
+    """What only the residuals at the start can tell, where there are no data to tell it."""
+
+    gaps: bool = static()
+    unit: bool = static()
 
 
-def _check_jacobian_size(layout: Layout, observations: int) -> None:
-    """A fit holds at least two arrays of its size at once."""
-    needed = layout.size * observations * layout.dtype.itemsize
-    if needed > MAX_BYTES and 2 * needed > (memory := device_memory()):
-        raise ValueError(
-            f"The Jacobian of {observations:,} observations by {layout.size:,} parameters takes "
-            f"{needed / 2**30:,.0f} GiB, too much for a device with {memory / 2**30:,.0f}. Pass "
-            "the sum of squares to `minimize`, which forms none, or use `curve_fit_batch` if these "
-            "are many separate fits."
-        )
+def _measured(residuals: Residuals, start: Array, wanted: _Measures) -> Observations:
+    residuals, start = lax.stop_gradient((residuals, start))
+    values, terms = residuals.term_sizes(start, jnp.abs(start))
+    observed = residuals.observed
+    if wanted.gaps:
+        observed = observed._replace(present=~jnp.isnan(values))
+    known = lambda array: where(jnp.isfinite(array), jnp.abs(array), 0)
+    return (
+        observed.rescaled(observed.kept(known(values) + known(terms))) if wanted.unit else observed
+    )
 
 
-def _checked_loss(loss: str, data: Data, f_scale: Any) -> Any:
-    """`f_scale`, if the loss has a use for it."""
-    if loss == "poisson":
+def _check_function(function: Any, name: str, call: str) -> None:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function `{call}`, but it is {function!r:.60}.")
+
+
+def _check_counts(sets: list[Data]) -> None:
+    for data in sets:
         if data.sigma is not None:
             raise ValueError("`loss='poisson'` takes its variance from the model. Drop `sigma`.")
+        if data.sigma_x is not None:
+            raise ValueError("`loss='poisson'` cannot take `sigma_x`, which is for Gaussian noise.")
         if data.y.dtype.kind == "c" or (datas.is_known(data.y) and (np.asarray(data.y) < 0).any()):
             raise ValueError(
                 "`loss='poisson'` needs counts from zero up in `ydata`. Fit a background in the "
                 "model, in place of subtracting it."
             )
-    if loss not in losses.ROBUST:
-        return None
+
+
+def _checked_scale(f_scale: Any) -> Any:
     f_scale = intake.as_array(f_scale, "f_scale")
     if f_scale.shape or (datas.is_known(f_scale) and not 0 < float(f_scale) < np.inf):
         raise ValueError(

@@ -15,15 +15,17 @@ from jaxqn.execution import opaque, python_loop
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.execution.route import Route
 from jaxqn.execution.task import Task
+from jaxqn.fitting.choices import choices_of
 from jaxqn.fitting.data import may_have_gaps
-from jaxqn.fitting.problem import Problem, choices_of
+from jaxqn.fitting.problem import Problem
 from jaxqn.inference import error_bars, likelihood, profiles, sums
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.observations import Data
 from jaxqn.problem.residuals import Residuals
-from jaxqn.solve import least_squares
+from jaxqn.solve import fit_phases
 from jaxqn.spaces.box import Box
 from jaxqn.spaces.orthant import Orthant
+from jaxqn.spaces.riemannian import Riemannian
 
 
 @node
@@ -39,7 +41,7 @@ class _Known:
 
 @in_any_context()
 def of_fit(
-    fit: Any, model: Callable, xdata: PyTree, ydata: Any, sigma: Any, args: Any, level: float
+    fit: Any, model: Callable, given: Data, args: Any, level: float
 ) -> tuple[PyTree, PyTree]:
     if np.ndim(fit.success):
         raise ValueError(
@@ -48,20 +50,27 @@ def of_fit(
     before, multiplier = fit.result.state.solver, fit.multiplier(level)
     if isinstance(before.space, Orthant):
         raise ValueError("A fit with an L1 penalty has no profile intervals. Refit without it.")
+    if isinstance(before.space, Riemannian):
+        raise ValueError("A fit on a `manifold` has no profile intervals, which vary one entry.")
+    if fit.details is not None and fit.details.own_dof is not None:
+        raise ValueError("A row of a fit with `shared` has no profile intervals of its own.")
     f_scale = 1.0 if fit.details is None else fit.details.f_scale
     # Without gaps, the model's programs are those that the fit has compiled.
-    nan_policy = "omit" if may_have_gaps(xdata, ydata, sigma) else "raise"
+    nan_policy = "omit" if given.y is None or may_have_gaps(given) else "raise"
     choices = choices_of(fit.loss, fit.absolute_sigma, nan_policy)
-    problem = Problem.of(model, fit.x, Data(xdata, ydata, sigma), args, f_scale, choices)
+    if given.y is None:
+        problem = Problem.of_residuals(model, fit.x, args, f_scale, choices)
+    else:
+        problem = Problem.of(model, fit.x, given, args, f_scale, choices)
     solver = profiles.refitting_solver(
-        before.layout, problem.precision(before.layout), least_squares.STEP
+        before.layout, problem.precision(before.layout), problem.default_method
     )
     space = before.space
     if not isinstance(space, Box):
         space = likelihood.region(before.layout, None, None, None)
     solver = dataclasses.replace(solver, space=space)
     known = _Known(fit.result.fun, fit.success, fit.dof, multiplier, choices.absolute_sigma)
-    if profiles.is_driven(problem, solver, (fit.x, known)):
+    if problem.is_dense and profiles.is_driven(problem, solver, (fit.x, known)):
         with python_loop.driver(problem, solver, known, stoppable=False) as driver:
             ends, same = _by(driver, problem, solver, fit.x, known)
     else:
@@ -69,7 +78,7 @@ def of_fit(
     if not is_traced(same) and not same:
         raise ValueError(
             "`model`, `xdata`, `ydata`, `sigma` and `args` do not give this fit's value. Pass them "
-            "as they were passed to `curve_fit`."
+            "as they were passed to the fit."
         )
     return ends
 
@@ -94,7 +103,7 @@ def _by(route: Route, problem: Problem, solver: Solver, p: PyTree, known: _Known
 
     def refit(task: Task) -> Run:
         task = task._replace(objective=residuals)
-        return least_squares.completed_by(route, task, least_squares.attempted_by(route, task))
+        return fit_phases.completed_by(route, task, fit_phases.attempted_by(route, task))
 
     refits = profiles.Refits(refit, gradient)
     return profiles.intervals_by(route, refits, solver, x, value, rise), same
@@ -108,8 +117,8 @@ def _aim(residuals: Residuals, x: Array, solver: Solver, known: _Known) -> tuple
     """The value at x, its rise at an end, and whether that value agrees with the fit's."""
     observed, eps, dof = residuals.observed, solver.eps, known.dof
     value, unit = residuals.point(x).value, observed.unit
-    dispersion = error_bars.dispersion(sums.at(residuals, eps, x), dof, known.known_sigma)
-    rounding = eps**1.5 * jnp.sum(observed.weighted(observed.y) ** 2)
+    dispersion = error_bars.dispersion(found := sums.at(residuals, eps, x), dof, known.known_sigma)
+    rounding = eps**-0.5 * found.rounding**2 * found.count.astype(value.dtype)
     same = ~(jnp.abs(value * unit * unit - known.fun) > (0.01 * value + rounding) * unit * unit)
     usable = known.success & same & (known.known_sigma | (dof > 0))
     return value, where(usable, known.multiplier**2 * dispersion, jnp.nan), same | ~known.success

@@ -16,7 +16,7 @@ _MODEL = "the model is `model(p, x)`, with all parameters in `p`"
 _ADAPTER = "For SciPy's `f(x, a, b)`, pass `lambda p, x: f(x, *p)`"
 _BY_PRECISION = "Leave it out: a fit goes as far as the precision allows. `gtol` stops it sooner"
 _KEYWORDS = {
-    "bounds": "Write `lower=..., upper=...`, each shaped like `p0`",
+    "bounds": "Write `lower=..., upper=...`, each shaped like the start",
     "maxfev": "Write `maxfun=`",
     "max_nfev": "Write `maxfun=`",
     "ftol": _BY_PRECISION,
@@ -26,10 +26,20 @@ _KEYWORDS = {
     "check_finite": "Write `nan_policy='raise'` or `nan_policy='omit'`",
     "jac": "Leave it out: JAX differentiates the model. For a gradient of your own, use `minimize`",
     "has_aux": "Use `minimize` for that",
-    "manifold": "Use `minimize` for that",
+    "jac_sparsity": "Leave it out: a large problem is solved without forming its Jacobian",
 }
 _METHODS = "lm", "trf", "dogbox"
 _ABSCISSAE, _PARAMETERS = {"x", "t", "xdata"}, {"p", "params", "parameters"}
+
+
+def check_keywords(call: str, named: dict[str, Any]) -> None:
+    for name in _KEYWORDS.keys() & named.keys():
+        raise TypeError(f"`{call}` cannot take `{name}`. {_KEYWORDS[name]}.")
+    if isinstance(method := named.get("method"), str) and method in _METHODS:
+        raise ValueError(
+            f"`method={method!r}` is SciPy's. Leave it out: the default is Levenberg and "
+            "Marquardt's, and takes bounds and robust losses too."
+        )
 
 
 def explaining(fit: Callable[P, T]) -> Callable[P, T]:
@@ -37,13 +47,7 @@ def explaining(fit: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(fit)
     def explained(*given: P.args, **named: P.kwargs) -> T:
-        for name in _KEYWORDS.keys() & named.keys():
-            raise TypeError(f"`{fit.__name__}` cannot take `{name}`. {_KEYWORDS[name]}.")
-        if isinstance(method := named.get("method"), str) and method in _METHODS:
-            raise ValueError(
-                f"`method={method!r}` is SciPy's. Leave it out: the default is Levenberg and "
-                "Marquardt's, and takes bounds and robust losses too."
-            )
+        check_keywords(fit.__name__, named)
         try:
             outcome = fit(*given, **named)
         except (TypeError, ValueError, IndexError) as error:

@@ -1,14 +1,12 @@
 """From a checked problem to its `Fit`: the solve, and then the error bars."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.ops import select, where
+from jaxqn.arrays.ops import select
 from jaxqn.arrays.trees import PyTree, node, static
 from jaxqn.derivatives import implicit
 from jaxqn.execution.blocks import in_blocks
@@ -19,12 +17,13 @@ from jaxqn.execution.vmap_rule import solve_one
 from jaxqn.fitting.fit import Fit
 from jaxqn.fitting.problem import Problem
 from jaxqn.inference import error_bars, sums
-from jaxqn.inference.error_bars import ErrorBars
+from jaxqn.inference.error_bars import Doubt, ErrorBars
 from jaxqn.inference.sums import Sums
 from jaxqn.loop.state import Run, Solver
+from jaxqn.problem.data_sets import DataSets
 from jaxqn.problem.residuals import Residuals
 from jaxqn.report.results import assemble, in_layout
-from jaxqn.solve import least_squares, phases
+from jaxqn.solve import fit_phases, phases
 from jaxqn.solve.phases import Attempt
 from jaxqn.status import Status
 
@@ -32,7 +31,7 @@ from jaxqn.status import Status
 def whole(problem: Problem, setup: Setup, p0: PyTree) -> Fit:
     """As one program, which can be differentiated."""
     task = _task(problem, setup, p0)
-    run = implicit.solve(task, least_squares.solve if _has_phases(task.solver) else solve_one)
+    run = implicit.solve(task, fit_phases.solve if fit_phases.apply_to(task.solver) else solve_one)
     return _conclude(task, problem, run)[0]
 
 
@@ -41,33 +40,33 @@ def can_split(solver: Solver) -> bool:
 
     `debug_nans` would object to the error bars that an attempt leaves open.
     """
-    return _has_phases(solver) and not jax.debug_nans.value
+    return fit_phases.apply_to(solver) and not jax.debug_nans.value
 
 
 def attempt(problem: Problem, setup: Setup, p0: PyTree) -> Attempt:
     """The first phase, with error bars from the normal equations. Its program is far smaller."""
     task = _task(problem, setup, p0)
-    run = least_squares.attempted(task)
+    run = fit_phases.attempted(task)
     return Attempt(*_conclude(_unpatched(task), problem, run), run)
 
 
 def complete(problem: Problem, setup: Setup, p0: PyTree, tried: Attempt) -> Fit:
     task = _task(problem, setup, p0)
-    fit, _ = _conclude(task, problem, least_squares.completed(task, tried.run))
+    fit, _ = _conclude(task, problem, fit_phases.completed(task, tried.run))
     return select(tried.final, tried.outcome, fit)
 
 
 def attempt_by(route: Route, problem: Problem, setup: Setup, p0: PyTree) -> Attempt:
     """`attempt`, from Python."""
     task = _task_by(route, problem, setup, p0)
-    run = least_squares.attempted_by(route, task)
+    run = fit_phases.attempted_by(route, task)
     return Attempt(*_conclude_by(route, _unpatched(task), problem, run), run)
 
 
 def complete_by(route: Route, problem: Problem, setup: Setup, p0: PyTree, run: Run) -> Fit:
     """From Python, for the run of an attempt that is not final."""
     task = _task_by(route, problem, setup, p0)
-    return _conclude_by(route, task, problem, least_squares.completed_by(route, task, run))[0]
+    return _conclude_by(route, task, problem, fit_phases.completed_by(route, task, run))[0]
 
 
 def driven(driver: Driver, problem: Problem, setup: Setup, p0: PyTree) -> Fit:
@@ -78,23 +77,19 @@ def driven(driver: Driver, problem: Problem, setup: Setup, p0: PyTree) -> Fit:
 
 def _driven(driver: Driver, problem: Problem, setup: Setup, p0: PyTree) -> Fit:
     task = _task_by(driver, problem, setup, p0)
-    if not _has_phases(task.solver):
+    if not fit_phases.apply_to(task.solver):
         run = driver.finish(task.solver, phases.begin(driver, task))
         return _conclude_by(driver, task, problem, run)[0]
-    run = least_squares.attempted_by(driver, task)
+    run = fit_phases.attempted_by(driver, task)
     if run.status == Status.CONVERGED and can_split(task.solver):
         fit, final = _conclude_by(driver, _unpatched(task), problem, run)
         if final:
             return fit
-    return _conclude_by(driver, task, problem, least_squares.completed_by(driver, task, run))[0]
+    return _conclude_by(driver, task, problem, fit_phases.completed_by(driver, task, run))[0]
 
 
 def _unpatched(task: Task) -> Task:
     return task._replace(objective=task.objective.unpatched())
-
-
-def _has_phases(solver: Solver) -> bool:
-    return solver.step == least_squares.STEP
 
 
 def _task(problem: Problem, setup: Setup, p0: PyTree) -> Task:
@@ -112,64 +107,85 @@ class _Facts:
     f_scale: Array | None
     loss: str = static()
     absolute_sigma: bool = static()
+    why_no_errors: Doubt = static()
 
     @classmethod
     def of(cls, problem: Problem) -> "_Facts":
-        return cls(problem.f_scale, problem.choices.loss, problem.choices.absolute_sigma)
-
-
-def _conclude(task: Task, problem: Problem, run: Run) -> tuple[Fit, Array]:
-    """The fit, and whether it is a success whose normal equations were accurate."""
-    run, shape, facts = run._replace(notes=None), problem.given.y.shape, _Facts.of(problem)
-
-    def assess(given: tuple[Residuals, Solver, Run, Array]) -> tuple[ErrorBars, Array]:
-        residuals, solver, run, start = given
-        found = sums.at(residuals, solver.eps, run.point.x, run.status == Status.NONFINITE_START)
-        bars = error_bars.assess(found, solver, run, start, facts.absolute_sigma)
-        return bars, _place(found.culprit, shape)
-
-    bars, culprit = in_blocks(assess, wide=True)((task.objective, task.solver, run, task.x))
-    return _fit(bars, culprit, task.objective.observed.unit, task.solver, run, facts)
+        choices = problem.choices
+        return cls(problem.f_scale, choices.loss, choices.absolute_sigma, problem.why_no_errors)
 
 
 @node
 class _Measure:
     eps: float = static()
-    shape: tuple[int, ...] = static()  # of `ydata`
+    sets: DataSets = static()
+    with_rows: bool = static()
+
+    @classmethod
+    def of(cls, problem: Problem, solver: Solver) -> "_Measure":
+        return cls(solver.eps, problem.sets, problem.why_no_errors == Doubt.NONE)
+
+
+def _conclude(task: Task, problem: Problem, run: Run) -> tuple[Fit, Array]:
+    """The fit, and whether it is a success whose normal equations were accurate."""
+    run, facts, how = (
+        run._replace(notes=None),
+        _Facts.of(problem),
+        _Measure.of(problem, task.solver),
+    )
+
+    def assess(given: tuple[Residuals, Solver, Run, Array]) -> ErrorBars:
+        residuals, solver, run, start = given
+        found, of_sets = _sums(residuals, run.point.x, run.status, how)
+        return _error_bars(found, of_sets, solver, run, start, facts)
+
+    bars = in_blocks(assess, wide=True)((task.objective, task.solver, run, task.x))
+    return _fit(bars, task.objective.observed.unit, task.solver, run, facts)
 
 
 def _conclude_by(route: Route, task: Task, problem: Problem, run: Run) -> tuple[Fit, Array]:
     """`_conclude`, from Python."""
-    how, run = _Measure(task.solver.eps, problem.given.y.shape), run._replace(notes=None)
-    found = route.with_jacobian(_compact_sums, task.objective, run.point.x, run.status, how)
+    how, run = _Measure.of(problem, task.solver), run._replace(notes=None)
+    found = problem.at_a_point(route)(_compact_sums, task.objective, run.point.x, run.status, how)
     return route.call(_fit_from, *found, task.solver, run, task.x, _Facts.of(problem))
+
+
+def _sums(residuals: Residuals, x: Array, status: Array, how: _Measure) -> tuple[Sums, dict]:
+    """With the `Details` that are told for each data set."""
+    residuals = residuals if how.with_rows else residuals.without_rows(x)
+    found = sums.at(residuals, how.eps, x, status == Status.NONFINITE_START)
+    return found, found.by_set(how.sets)
 
 
 def _compact_sums(
     residuals: Residuals, x: Array, status: Array, how: _Measure
-) -> tuple[Sums, Array]:
-    found = sums.at(residuals, how.eps, x, status == Status.NONFINITE_START)
-    return found.compact(), _place(found.culprit, how.shape)
+) -> tuple[Sums, dict]:
+    found, of_sets = _sums(residuals, x, status, how)
+    return found.compact(), of_sets
 
 
-def _place(index: Array, shape: tuple[int, ...]) -> Array:
-    """An observation's place in `ydata`, or -1 on each axis."""
-    place = jnp.unravel_index(index % math.prod(shape), shape)
-    return where(index < 0, -1, jnp.array(place, jnp.int32))
+def _error_bars(
+    found: Sums, of_sets: dict, solver: Solver, run: Run, start: Array, facts: _Facts
+) -> ErrorBars:
+    if facts.why_no_errors == Doubt.NONE:
+        bars = error_bars.assess(found, solver, run, start, facts.absolute_sigma)
+    else:
+        bars = error_bars.omitted(found, solver, run, facts.why_no_errors)
+    return bars._replace(details=bars.details._replace(**of_sets))
 
 
 def _fit_from(
-    found: Sums, culprit: Array, solver: Solver, run: Run, start: Array, facts: _Facts
+    found: Sums, of_sets: dict, solver: Solver, run: Run, start: Array, facts: _Facts
 ) -> tuple[Fit, Array]:
-    bars = error_bars.assess(found, solver, run, start, facts.absolute_sigma)
-    return _fit(bars, culprit, found.unit, solver, run, facts)
+    bars = _error_bars(found, of_sets, solver, run, start, facts)
+    return _fit(bars, found.unit, solver, run, facts)
 
 
 def _fit(
-    bars: ErrorBars, culprit: Array, unit: Array, solver: Solver, run: Run, facts: _Facts
+    bars: ErrorBars, unit: Array, solver: Solver, run: Run, facts: _Facts
 ) -> tuple[Fit, Array]:
     result = assemble(solver, _in_users_units(run, unit))
-    details = bars.details._replace(culprit=culprit, f_scale=facts.f_scale)
+    details = bars.details._replace(f_scale=facts.f_scale)
     fit = Fit(result, bars.covariance, bars.dof, facts.absolute_sigma, details, facts.loss)
     return fit, bars.accurate & (run.status == Status.CONVERGED)
 

@@ -1,21 +1,24 @@
 """The covariance of a fit from its Jacobian, and the reason wherever there is none."""
 
+import dataclasses
 import enum
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.ops import blank, either, where
+from jaxqn.arrays.ops import blank, either, is_positive, where
 from jaxqn.compat.xla import fusion_barrier
 from jaxqn.execution.blocks import if_needed
 from jaxqn.inference.likelihood import with_fixed
 from jaxqn.inference.sums import Sums
 from jaxqn.linalg.factorisations import solve_upper, triangular_factor
-from jaxqn.linalg.products import gram, matvec, norm, outer
+from jaxqn.linalg.products import diagonal_matrix, gram, matmul, matvec, norm, outer
 from jaxqn.linalg.rank import NullSpace, inverse_if_accurate, rounding_error
 from jaxqn.loop.state import Run, Solver
+from jaxqn.spaces.base import Space
 from jaxqn.status import Status
 
 _EXACT = 8  # residuals up to this many roundings of the data are no measure of anything
@@ -34,21 +37,26 @@ class Doubt(enum.IntEnum):
     ON_BOUND = 4
     OFF_OPTIMUM = 5
     ALL_OUTLIERS = 6
+    NOT_ASKED = 7
+    TOO_LARGE = 8
+    TOO_SLOW = 9
 
 
 class Details(NamedTuple):
     """Kept beside the covariance, whose entries can leave the range of floats before these do."""
 
     errors: Array
-    correlation: Array
+    correlation: Array | None
     doubts: Array
     chi_square: Array
-    culprit: Array | None = None  # the first observation at which the fit is not finite
+    culprit: Any = None  # the first observation at which the fit is not finite, for each data set
     f_scale: Array | None = None
+    chi_squares: dict[Any, Array] | None = None  # of named data sets
+    own_dof: Array | None = None  # a row's share of the degrees of freedom of a global fit
 
 
 class ErrorBars(NamedTuple):
-    covariance: Array
+    covariance: Array | None
     dof: Array
     details: Details
     accurate: Array  # the normal equations were accurate enough
@@ -63,18 +71,35 @@ class _Inverse(NamedTuple):
     rank: Array
 
 
+def omitted(sums: Sums, solver: Solver, run: Run, reason: Doubt) -> ErrorBars:
+    """No error bars, and no matrix. Every free parameter counts as determined."""
+    x, space = run.point.x, solver.space
+    fixed = jnp.zeros(x.size, bool) if space.fixed is None else space.fixed
+    errors = where(fixed, 0, jnp.full_like(x, blank()))
+    doubts = _first_doubt((~fixed, reason))
+    details = Details(errors, None, doubts, sums.chi_square.astype(x.dtype))
+    return ErrorBars(None, sums.count - space.dimension(x), details, jnp.bool(True))
+
+
 def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool) -> ErrorBars:
     """Without `sums.rows` the program is small, but holds only where it is `accurate`."""
     x, space, eps, success = run.point.x, solver.space, solver.eps, run.status == Status.CONVERGED
-    active = space.active(x)
-    bound = jnp.zeros(x.size, bool) if active is None else active != 0
-    free = ~bound if space.fixed is None else ~bound & ~space.fixed
+    (free, bound), frame = _free_and_bound(space, x), space.frame(x)
+    if frame is not None:
+        assert sums.rows is not None
+        rows = space.restricted(x, sums.rows)
+        sums = dataclasses.replace(sums, rows=rows, gram=gram(rows))
 
     scale, matrix, accurate = inverse_if_accurate(sums.gram, free, eps, sums.error)
     inverse = _Inverse(scale, matrix, jnp.zeros(x.size, jnp.int8), free.sum(dtype=jnp.int32))
     if sums.rows is not None:
         by_qr = lambda given: _by_qr(*given, eps=eps)
         inverse = if_needed(success & ~accurate, by_qr, (sums.rows, free), inverse)
+    scaled_gradient = inverse.scale * where(free, space.project(run.point), 0)
+    step = matvec(inverse.matrix, scaled_gradient) * inverse.scale
+    if frame is not None:
+        normals = free.sum(dtype=jnp.int32) - space.dimension(x)
+        step, inverse = frame(step), _embedded(inverse, frame, normals)
     dof, spread = sums.count - inverse.rank, jnp.sqrt(inverse.matrix.diagonal())
 
     squares, rounding, count = sums.squares, sums.rounding, sums.count.astype(sums.squares.dtype)
@@ -82,8 +107,7 @@ def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool
     deviation, slope = _deviation(sums, dof, known_sigma)
     errors = deviation * spread * inverse.scale
     # The Gauss-Newton step that is left. On exact data that is the error itself.
-    scaled_gradient = inverse.scale * where(free, space.project(run.point), 0) / (2 * slope)
-    offset = lax.stop_gradient(jnp.abs(matvec(inverse.matrix, scaled_gradient)) * inverse.scale)
+    offset = lax.stop_gradient(jnp.abs(step / (2 * slope)))
     errors = where(exact, jnp.maximum(errors, offset), errors)
 
     size = jnp.maximum(jnp.abs(x), where(start == 0, 1, jnp.abs(start)))
@@ -108,6 +132,24 @@ def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool
     parts = (part.astype(x.dtype) for part in (covariance, errors, correlation, sums.chi_square))
     covariance, errors, correlation, chi_square = parts
     return ErrorBars(covariance, dof, Details(errors, correlation, doubts, chi_square), accurate)
+
+
+def _free_and_bound(space: Space, x: Array) -> tuple[Array, Array]:
+    active = space.active(x)
+    bound = jnp.zeros(x.size, bool) if active is None else active != 0
+    return ~bound if space.fixed is None else ~bound & ~space.fixed, bound
+
+
+def _embedded(inverse: _Inverse, frame: Callable[[Array], Array], normals: Array) -> _Inverse:
+    """For the entries of a point on a manifold, from that for its tangent directions."""
+    columns = jax.vmap(frame, out_axes=1)(diagonal_matrix(inverse.scale))
+    scale = lax.stop_gradient(jnp.max(jnp.abs(columns), axis=1))
+    columns /= where(is_positive(scale), scale, 1)[:, None]
+    matrix = matmul(matmul(columns, inverse.matrix), columns.T)
+    # An entry that no direction changes has no variance, and is correlated with nothing.
+    matrix += diagonal_matrix(where(is_positive(scale), 0, jnp.ones_like(scale)))
+    doubts = jnp.max(where(columns != 0, inverse.doubts[None], jnp.int8(0)), axis=1)
+    return _Inverse(scale, matrix, doubts, inverse.rank - normals)
 
 
 def _by_qr(rows: Array, free: Array, *, eps: float) -> _Inverse:

@@ -5,7 +5,7 @@ alone, and so one compiled program serves all models.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +15,8 @@ from jaxqn.arrays.trees import node
 from jaxqn.linalg import rank
 from jaxqn.linalg.factorisations import triangular_factor
 from jaxqn.linalg.products import dot, gram
-from jaxqn.problem import losses
+from jaxqn.problem import data_sets, losses
+from jaxqn.problem.data_sets import DataSets
 from jaxqn.problem.residuals import Jacobian, Residuals
 
 
@@ -43,11 +44,21 @@ class Sums:
     unit: Array
     robust: Robust | None
     culprit: Array  # the first observation that is not finite, as a flat index, or -1
+    # Each observation's share of `chi_square`, until the sums are made `compact`.
+    shares: Array | None = None
+
+    def by_set(self, sets: DataSets) -> dict[str, Any]:
+        """The fields of `Details` that are told for each data set."""
+        assert self.shares is not None
+        totals = data_sets.by_name(sets, map(jnp.sum, data_sets.split(sets, self.shares)))
+        named = totals if isinstance(totals, dict) else None
+        return {"culprit": data_sets.place(sets, self.culprit), "chi_squares": named}
 
     def compact(self) -> "Sums":
         """With `rows` of a shape that does not depend on the number of observations."""
-        rows = None if self.rows is None else triangular_factor(self.rows).T
-        return dataclasses.replace(self, rows=rows)
+        has_rows = self.rows is not None and self.rows.size
+        rows = triangular_factor(self.rows).T if has_rows else None  # type: ignore[arg-type]
+        return dataclasses.replace(self, rows=rows, shares=None)
 
 
 def at(residuals: Residuals, eps: float, x: Array, failed_start: Array | bool = False) -> Sums:
@@ -62,9 +73,13 @@ def at(residuals: Residuals, eps: float, x: Array, failed_start: Array | bool = 
     if thorough := residuals.bounds is not None:
         find = lambda: where(local.unusable.any(), jnp.argmax(local.unusable).astype(jnp.int32), -1)
         culprit = cond_any_lane(jnp.asarray(failed_start), find, culprit)
-    mean_square = dot(data, data) / observed.size.astype(data.dtype)
+    matrix, sizes = gram(rows) if len(rows) else rows[:, :0], dot(data, data)
+    if len(rows):  # bare residuals have no data, so the model's terms tell their rounding
+        sizes = where(sizes > 0, sizes, dot(matrix.diagonal() * x, x).astype(sizes.dtype))
+    mean_square = sizes / observed.size.astype(data.dtype)
+    shares = local.terms.value if residuals.loss == "poisson" else residual * residual
     return Sums(
-        gram=gram(rows),
+        gram=matrix,
         error=jnp.asarray(rank.summing_error(rows.shape[1], eps), rows.dtype),
         rows=rows if thorough else None,
         count=observed.size,
@@ -75,6 +90,7 @@ def at(residuals: Residuals, eps: float, x: Array, failed_start: Array | bool = 
         unit=observed.unit,
         robust=_robust(residuals, local) if residuals.loss in losses.ROBUST else None,
         culprit=culprit,
+        shares=shares * observed.unit * observed.unit,
     )
 
 

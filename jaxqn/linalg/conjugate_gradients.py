@@ -1,7 +1,4 @@
-"""Conjugate gradients (Hestenes and Stiefel, 1952), for a matrix that may not be definite.
-
-They stop at a direction without positive curvature, and keep the iterate of least residual.
-"""
+"""Conjugate gradients (Hestenes and Stiefel, 1952)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -42,7 +39,8 @@ def solve(
 ) -> Outcome:
     """Until the residual is `tolerance` times x and b, or a curvature is no more than `least`.
 
-    The operator's entries, and those of b, should be of order one at most.
+    The operator need not be definite, and the iterate of least residual is kept. Its entries, and
+    those of b, should be of order one at most.
     """
     length = lambda vector: jnp.sqrt(dot(vector, vector))
     size, zeros = length(b), jnp.zeros_like(b)
@@ -70,3 +68,22 @@ def solve(
         going, step, _State(start, start, zeros, zeros, size + 1, jnp.int32(0))
     )
     return end.best._replace(curvature=end.now.curvature)
+
+
+def truncated(operator: Operator, b: Array, residual: Any, most_steps: int) -> tuple[Array, Array]:
+    """For a definite operator: the last iterate, and whether its residual is within that length.
+
+    The last is the lowest on the quadratic, which makes it the best step of a descent.
+    """
+
+    def step(state: tuple) -> tuple:
+        x, rest, direction, square, steps = state
+        applied = operator(direction)
+        length = square / dot(direction, applied)
+        x, rest = x + length * direction, rest - length * applied
+        return x, rest, rest + dot(rest, rest) / square * direction, dot(rest, rest), steps + 1
+
+    going = lambda state: (state[3] > residual**2) & (state[4] < most_steps)
+    start = jnp.zeros_like(b), b, b, dot(b, b), jnp.int32(0)
+    x, _, _, square, _ = control.while_loop(going, step, start)
+    return x, square <= residual**2

@@ -24,6 +24,21 @@ def with_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Arr
     )
 
 
+def without_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Array]:
+    return (predict(layout.unflatten(vector)),)
+
+
+def in_batches(function: Callable, vector: Array) -> Array:
+    """The Jacobian by many variables, a few at a time, since each needs all the model's arrays."""
+    places = jnp.arange(vector.size, dtype=jnp.int32)
+    unit = lambda place: widened_like((places == place).astype(vector.dtype), vector)
+    along = lambda place: jax.jvp(function, (vector,), (unit(place),))[1]
+    return autodiff_modes.first_allowed(
+        lambda: lax.map(along, places, batch_size=_ROWS_AT_ONCE),
+        lambda: _reverse(function, vector)[1],
+    )
+
+
 def _forward(function: Callable, vector: Array) -> tuple[Array, Array]:
     along = lambda direction: jax.jvp(function, (vector,), (widened_like(direction, vector),))
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(vector.size, dtype=vector.dtype))

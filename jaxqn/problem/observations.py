@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxqn.arrays.ops import is_positive, where
 from jaxqn.arrays.trees import PyTree
@@ -19,6 +19,7 @@ class Data(NamedTuple):
     x: PyTree
     y: Array
     sigma: Any  # None, broadcastable to y, or the covariance matrix of a vector y
+    sigma_x: PyTree = None
 
     @property
     def correlated(self) -> bool:
@@ -37,7 +38,7 @@ class Observations(NamedTuple):
     unit: Array  # of the weighted residuals. It is 1 unless their squares would leave the range
 
     @classmethod
-    def of(cls, data: Data, present: Array | None, parts: int, rescale: bool) -> "Observations":
+    def of(cls, data: Data, present: Array | None, parts: int) -> "Observations":
         """`parts` is 2 if the fit is complex."""
         widened = lambda a: jnp.asarray(a).astype(jnp.promote_types(a.dtype, jnp.float32))
         data = Data(data.x, *jax.tree.map(widened, (data.y, data.sigma)))
@@ -54,8 +55,39 @@ class Observations(NamedTuple):
         spread = lambda each: jnp.tile(jnp.broadcast_to(each, y.shape).ravel(), parts)
         values = as_vector(y.astype(jnp.result_type(y, 1j)) if parts == 2 else y)
         weight = jnp.ones((), values.dtype) if sigma is None else 1 / spread(sigma)
-        unit = _unit(values * weight) if rescale else jnp.ones((), values.dtype)
-        return cls(values, None if present is None else spread(present), weight / unit, root, unit)
+        present = None if present is None else spread(present)
+        return cls(values, present, weight, root, jnp.ones((), values.dtype))
+
+    @classmethod
+    def of_zeros(cls, count: int, dtype: Any, present: Array | None) -> "Observations":
+        """For a model that gives the weighted residuals themselves."""
+        one = jnp.ones((), dtype)
+        return cls(jnp.zeros(count, one.dtype), present, one, None, one)
+
+    @classmethod
+    def joined(cls, sets: list["Observations"]) -> "Observations":
+        """One data set after another."""
+        if len(sets) == 1:
+            return sets[0]
+        y, root = jnp.concatenate([each.y for each in sets]), None
+        present = None if sets[0].present is None else jnp.hstack([s.present for s in sets])
+        weight = jnp.concatenate([jnp.broadcast_to(each.weight, each.y.shape) for each in sets])
+        if any(each.root is not None for each in sets):
+            roots = [np.ones((1, 1), y.dtype) if s.root is None else s.root for s in sets]
+            repeated = lambda root, each: jnp.kron(
+                np.eye(each.y.size // len(root), dtype=y.dtype), root
+            )
+            root = block_diag(*map(repeated, roots, sets))
+        return cls(y, present, weight, root, jnp.ones((), y.dtype))
+
+    def rescaled(self, terms: Array | None = None) -> "Observations":
+        """In a unit in which squares stay in range, by its own y or by the `terms` at the start."""
+        size = lax.stop_gradient(max_norm(self.y * self.weight if terms is None else terms))
+        usual = 2.0 ** (jnp.finfo(size.dtype).maxexp / 4)
+        large, small = (size > usual) & (size < jnp.inf), is_positive(size) & (size < 1 / usual)
+        # A poor start has far larger residuals than the solution, which must not underflow.
+        unit = where(large, size if terms is None else size / usual, where(small, size, 1))
+        return self._replace(weight=self.weight / unit, unit=unit)
 
     @property
     def size(self) -> Array:
@@ -82,22 +114,13 @@ def as_vector(values: Array) -> Array:
     return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values
 
 
-def _unit(weighted: Array) -> Array:
-    size, usual = (
-        lax.stop_gradient(max_norm(weighted)),
-        2.0 ** (jnp.finfo(weighted.dtype).maxexp / 4),
-    )
-    extreme = (size > usual) & (size < jnp.inf) | is_positive(size) & (size < 1 / usual)
-    return where(extreme, size, 1)
-
-
 def present(data: Data) -> Array:
     """Which entries of y are there, with their x and their sigma."""
     missing = jnp.isnan(data.y)
     if data.deviations is not None:
         missing |= jnp.broadcast_to(jnp.isnan(data.deviations), missing.shape)
-    for leaf in jax.tree.leaves(data.x):
-        if (axes := _other_axes(leaf, missing.shape)) is not None:
+    for leaf in jax.tree.leaves((data.x, data.sigma_x)):
+        if (axes := other_axes(leaf, missing.shape)) is not None:
             missing |= jnp.isnan(leaf).any(axes)
     return ~missing
 
@@ -105,11 +128,12 @@ def present(data: Data) -> Array:
 def filled(x: PyTree, present: Array) -> PyTree:
     """x with a sound point where it is NaN."""
     shape = present.shape
-    donor = jnp.unravel_index(jnp.argmax(present), shape)
 
     def fill(leaf: Array) -> Array:
-        if (axes := _other_axes(leaf, shape)) is None or not jnp.issubdtype(leaf, jnp.inexact):
+        if (axes := other_axes(leaf, shape)) is None or not jnp.issubdtype(leaf, jnp.inexact):
             return leaf
+        # An array of this shape may belong to another data set, and have other gaps.
+        donor = jnp.unravel_index(jnp.argmax(present & ~jnp.isnan(leaf).any(axes)), shape)
         leading = axes[:1] == (0,)
         sample = leaf[(..., *donor)][(..., *[None] * len(shape))] if leading else leaf[donor]
         return where(jnp.isnan(leaf), sample, leaf)
@@ -117,7 +141,7 @@ def filled(x: PyTree, present: Array) -> PyTree:
     return jax.tree.map(lambda leaf: fill(jnp.asarray(leaf)), x)
 
 
-def _other_axes(leaf: Array, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+def other_axes(leaf: Array, shape: tuple[int, ...]) -> tuple[int, ...] | None:
     """The axes of a leaf of x that do not run over the observations, if any do."""
     if leaf.shape[: len(shape)] == shape:
         return tuple(range(len(shape), leaf.ndim))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqn.arrays.ops import cond_any_lane, where
 from jaxqn.arrays.trees import node, static
 from jaxqn.arrays.varying import widened_like
-from jaxqn.linalg.products import row_products
+from jaxqn.linalg.products import norm, row_products
 from jaxqn.problem import losses
 from jaxqn.problem.jacobians import patch_nonfinite_jacobian
 from jaxqn.problem.losses import Terms
@@ -89,6 +89,19 @@ class Residuals(Objective):
             return values, rows
         return patch_nonfinite_jacobian(self.predict, x, values, rows, self.bounds)
 
+    def term_sizes(self, x: Array, sizes: Array) -> tuple[Array, Array]:
+        """The model's values, and the size of each weighted residual's terms in the variables.
+
+        `sizes` are those of the variables. A term is a derivative times such a size.
+        """
+        values, rows = self.derivatives(x)
+        return values, jax.vmap(norm, 1)(self.observed.weighted(rows) * sizes[:, None])
+
+    def without_rows(self, x: Array) -> "Tabulated":
+        """What can stand in for it at x, where no derivative is needed."""
+        values = self.predict(x)
+        return self.tabulated((values, jnp.zeros((0, values.size), values.dtype)))
+
     def unpatched(self) -> "Residuals":
         """It leaves derivatives that are not finite as they are, and so has smaller programs."""
         return dataclasses.replace(self, bounds=None)
@@ -126,6 +139,9 @@ class Tabulated(Residuals):
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         values, rows = self.data
         return values, rows
+
+    def predict(self, x: Array) -> Array:
+        return self.data[0]
 
 
 def _gradient(local: Jacobian) -> Array:

@@ -55,11 +55,20 @@ def prepare(pose: Pose, x0: PyTree, args: Any, **settings: Any) -> Call:
     x0 = intake.start(x0)
     layout = Layout.of(x0)
     objective = pose(layout, args)
+    settings = with_method(objective, settings)
     plain = all(type(value) in _PLAIN for value in settings.values())
     make = _build_once if plain else build
     setup = make(layout, objective.precision(layout), **settings)
     check_start(setup.solver, x0)
     return Call(objective, setup, x0)
+
+
+def with_method(objective: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """A fit has a default `method` of its own, which depends on its size."""
+    if settings.get("method") is not None or not hasattr(objective, "default_method"):
+        return settings
+    # Its curvature comes from the Jacobian, and not from an earlier run.
+    return settings | {"method": objective.default_method, "warm_start": None}
 
 
 def check_start(solver: Solver, x0: PyTree) -> None:
@@ -97,7 +106,6 @@ def build(
     if isinstance(method, Step):
         space = _space(layout, None, lower, upper, fixed, manifold)
         step, fewest = method, _FEWEST_OF_A_FIT
-        _check_matrix_size("The default `method` of a fit", layout)
     else:
         chosen = methods.resolve(method, layout.size, on_manifold)
         space = _space(layout, chosen, lower, upper, fixed, manifold)

@@ -109,6 +109,25 @@ class Space:
         """How a vector at x becomes one at y, or None if it stays as it is."""
         return None
 
+    def frame(self, x: Array) -> Callable[[Array], Array] | None:
+        """The linear map from a direction to the change in x, or None if they are the same."""
+        return None
+
+    def restricted(self, x: Array, rows: Array) -> Array:
+        """A Jacobian, as one row for each variable, taken along the directions of the `frame`.
+
+        Columns are added for the directions that lead off the space, so that it keeps full rank.
+        """
+        return rows
+
+    def dimension(self, x: Array) -> Array:
+        """The number of directions along which a solution at x can shift."""
+        return jnp.sum(self.tangential(x, jnp.ones_like(x)) != 0, dtype=jnp.int32)
+
+    def pooled(self, sizes: Array) -> Array:
+        """With the largest size for all the variables that a direction of the `frame` mixes."""
+        return sizes
+
     def tangent(self, x: Array, vector: Array) -> Array:
         """The part of a vector that lies along the space, whatever its bounds."""
         return vector

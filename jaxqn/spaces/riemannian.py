@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.arrays.ops import where
+from jaxqn.arrays.ops import is_positive, where
 from jaxqn.arrays.trees import PyTree, is_traced, node, static
 from jaxqn.compat import fingerprint
 from jaxqn.data.layout import Layout
-from jaxqn.linalg.products import dot, max_norm
+from jaxqn.linalg.products import dot, masked_dot, matmul, max_norm, norm
 from jaxqn.manifolds import Euclidean, Manifold
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Ray, Secant, Space
@@ -71,6 +71,34 @@ class Riemannian(Space):
 
     def gradient(self, point: Point) -> Array:
         return self._each(lambda m, x, w: m.from_frame(x, w), point.x, point.gradient)
+
+    def frame(self, x: Array) -> Callable[[Array], Array]:
+        return lambda w: self._each(lambda m, x, w: m.from_frame(x, w), x, self.tangent(x, w))
+
+    def restricted(self, x: Array, rows: Array) -> Array:
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        along = matmul(jax.vmap(self.frame(x))(identity), rows)
+        sizes = jax.lax.stop_gradient(self.pooled(jax.vmap(norm)(along)))
+        normal = identity - jax.vmap(self.tangent, (None, 0))(x, identity)
+        return jnp.hstack([along, normal * where(is_positive(sizes), sizes, 1)[:, None]])
+
+    def dimension(self, x: Array) -> Array:
+        """The trace of the projection on the tangent space."""
+
+        def diagonal(m: Manifold, x: Array) -> Array:
+            if isinstance(m, Euclidean):
+                return jnp.ones_like(x)
+            places = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
+            entry = lambda k: masked_dot(
+                places == k, m.tangent(x, (places == k).astype(x.dtype)), 1
+            )
+            return jax.lax.map(entry, places.ravel())
+
+        return jnp.round(jnp.sum(self.unfixed(self._each(diagonal, x)))).astype(jnp.int32)
+
+    def pooled(self, sizes: Array) -> Array:
+        largest = lambda m, v: v if isinstance(m, Euclidean) else jnp.full_like(v, jnp.max(v))
+        return self._each(largest, sizes)
 
     def tangent(self, x: Array, vector: Array) -> Array:
         return self.unfixed(self._each(lambda m, x, v: m.tangent(x, v), x, vector))

@@ -114,8 +114,8 @@ class Step:
         return False
 
     @property
-    def needs_hessian(self) -> bool:
-        """Whether `prepared` or `advance` asks the objective for it."""
+    def needs_objective(self) -> bool:
+        """Whether `prepared` or `advance` asks the objective for more than its evaluation."""
         return False
 
     @property

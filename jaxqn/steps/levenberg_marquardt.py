@@ -17,7 +17,7 @@ from jaxqn.arrays.ops import is_positive, select, where
 from jaxqn.arrays.trees import node, static
 from jaxqn.compat.xla import fusion_barrier
 from jaxqn.curvature.model import solve
-from jaxqn.linalg.products import dot, matvec, norm
+from jaxqn.linalg.products import dot, norm
 from jaxqn.problem.objective import Point
 from jaxqn.problem.residuals import Linearization, Residuals
 from jaxqn.search.base import MAX_TRIALS, negligible_reduction
@@ -83,7 +83,7 @@ class LevenbergMarquardt(Step):
 
     def judge(self, curvature: Any, search: Any, attempt: Attempt) -> tuple[Damping, Array, Array]:
         trial, secant = attempt.along, attempt.secant
-        sBs = self.linear_solver.quadratic(curvature, secant.s)
+        sBs = self._quadratic(curvature, secant.s)
         if (roots := search.restart_roots) is not None:
             sBs = where(jnp.any(roots > 0), dot(roots * secant.s, roots * secant.s), sBs)
         ratio = trial.gain_ratio(secant.forecast + sBs / 2)
@@ -98,25 +98,49 @@ class LevenbergMarquardt(Step):
     def advance(
         self, objective: Any, curvature: Any, search: Any, now: Transition, restart: Restart | None
     ) -> tuple[Array, Damping, Proposal]:
-        anew = now.attempt.first
-        if restart is not None:
-            anew |= restart.now & restart.possible | restart.new_search
-        model = fusion_barrier(where(now.accepted, now.attempt.evaluation.gauss_newton, curvature))
-        norms = self.linear_solver.column_norms(model)
-        search = search._replace(
-            weight=where(anew, _FIRST_WEIGHT, search.weight),
-            scale=_scale(search.scale, now.point, norms, now.accepted),
-            rejections=where(anew, 0, search.rejections),
-        )
-        if restart is None:
-            return model, search, self._tentative(model, norms, search, now)
-        return model, *self._persistent(model, norms, search, now, restart)
+        latest = self._in_frame(now.attempt.evaluation.gauss_newton, now)
+        model = fusion_barrier(where(now.accepted, latest, curvature))
+        return model, *self._direct(model, search, now, restart)
 
     def finish(self, curvature: Array) -> Array:
         return self.linear_solver.matrix(curvature)
 
     def inverse_times(self, curvature: Array, vector: Array) -> Array:
         return solve(curvature, vector, positive=True)
+
+    def _quadratic(self, curvature: Any, s: Array) -> Array:
+        return self.linear_solver.quadratic(curvature, s)
+
+    def _in_frame(self, model: Array, now: Transition) -> Array:
+        """The model in the coordinates of the space's directions. A manifold needs `QR`."""
+        space, x = now.attempt.space, now.point.x
+        if space.frame(x) is None:
+            return model
+        return self.linear_solver.model(space.restricted(x, model.T), 1)
+
+    def _direct(
+        self, model: Array, search: Damping, now: Transition, restart: Restart | None
+    ) -> tuple[Damping, Proposal]:
+        """The damping and the next trial, by a factorisation."""
+        norms, free = self.linear_solver.column_norms(model), now.attempt.space.free(now.point)
+        search = self._adapted(search, norms, now, restart)
+        if restart is None:
+            return search, self._tentative(model, norms, search, now)
+        damped = lambda damping: self.linear_solver.solve(model, damping, now.gradient, free)[0]
+        steps = jax.vmap(damped)(self._dampings(norms, search, now)[0])
+        return self._persistent(steps, norms, search, now, restart)
+
+    def _adapted(
+        self, search: Damping, norms: Array, now: Transition, restart: Restart | None
+    ) -> Damping:
+        anew = now.attempt.first
+        if restart is not None:
+            anew |= restart.now & restart.possible | restart.new_search
+        return search._replace(
+            weight=where(anew, _FIRST_WEIGHT, search.weight),
+            scale=_scale(search.scale, now, norms),
+            rejections=where(anew, 0, search.rejections),
+        )
 
     def _tentative(self, model: Array, norms: Array, search: Damping, now: Transition) -> Proposal:
         """The plain damped step, and whether to give up."""
@@ -131,26 +155,27 @@ class LevenbergMarquardt(Step):
         slow = (search.rejections >= _TENTATIVE_REJECTIONS) | (attempt.nfev >= _TENTATIVE_NFEV)
         return Proposal(ray, length, done | slow | ~(ray.slope < 0) | ~attempt.running)
 
+    def _dampings(
+        self, norms: Array, search: Damping, now: Transition
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """Three to try in turn, and the test that a step's predicted reduction is lost in rounding.
+
+        They are the run's own, that of a first iteration, and none.
+        """
+        scales = jnp.stack([search.scale, _renewed(search, now, norms), jnp.zeros_like(norms)])
+        rounding = _value_rounding(now, norms)
+        is_lost = lambda step: (dot(step, now.gradient) <= rounding) & now.accepted
+        return jnp.sqrt(search.weight) * scales, is_lost
+
     def _persistent(
-        self, model: Array, norms: Array, search: Damping, now: Transition, restart: Restart
+        self, steps: Array, norms: Array, search: Damping, now: Transition, restart: Restart
     ) -> tuple[Damping, Proposal]:
-        """The step of a run that does not give up, and the damping that goes with it."""
-        point, gradient, restarts = now.point, now.gradient, restart.now & restart.possible
-        free = now.attempt.space.free(point)
-        # If the damped step's predicted reduction is below rounding, the damping starts again as at
-        # the first iteration. If that step's is too, the Gauss-Newton step is taken.
-        renewed = _scale(search.scale + jnp.nan, point, norms, now.accepted)
-        renewed *= jnp.sqrt(_FIRST_WEIGHT / search.weight)
-        dampings = jnp.sqrt(search.weight) * jnp.stack(
-            [search.scale, renewed, jnp.zeros_like(norms)]
-        )
-        damped = functools.partial(self.linear_solver.solve, model, gradient=gradient, free=free)
-        steps, _ = jax.vmap(damped)(dampings)
-        lost = matvec(steps, gradient) <= _value_rounding(point, norms)
-        renews = lost[0] & now.accepted & ~restarts
-        undamped = lost[1] & jnp.isfinite(steps[2]).all()
+        """For a run that does not give up, from the `steps` that its `_dampings` give."""
+        gradient, restarts = now.gradient, restart.now & restart.possible
+        lost = jax.vmap(self._dampings(norms, search, now)[1])(steps)
+        renews, undamped = lost[0] & ~restarts, lost[1] & jnp.isfinite(steps[2]).all()
         step = where(renews, where(undamped, steps[2], steps[1]), steps[0])
-        scale = where(renews & ~undamped, renewed, search.scale)
+        scale = where(renews & ~undamped, _renewed(search, now, norms), search.scale)
 
         # A stall may mean that B is a poor model, so a restart takes one step without it.
         roots = restart.diagonal(now.attempt.first) ** -0.5
@@ -173,19 +198,24 @@ def _proposal(step: Array, now: Transition) -> Proposal:
     return Proposal(Ray(direction, dot(now.gradient, direction)), jnp.ones((), step.dtype))
 
 
-def _scale(past: Array, point: Point, norms: Array, moved: Array) -> Array:
+def _scale(past: Array, now: Transition, norms: Array) -> Array:
     """The column norms, with a fading memory, so that a variable cannot escape onto a plateau.
 
     At the start there is no `past`. A move by the variable's own size then costs the whole value.
     """
-    size = jnp.abs(point.x)
-    by_size = where(is_positive(size), jnp.sqrt(point.value) / size, 0)
+    size = now.magnitude
+    by_size = where(is_positive(size), jnp.sqrt(now.point.value) / size, 0)
     past = where(jnp.isnan(past), by_size, past)
-    return jnp.maximum(where(moved, _SCALE_MEMORY * past, past), norms)
+    return jnp.maximum(where(now.accepted, _SCALE_MEMORY * past, past), norms)
 
 
-def _value_rounding(point: Point, norms: Array) -> Array:
+def _renewed(search: Damping, now: Transition, norms: Array) -> Array:
+    """The scale that gives the present weight the damping of a first iteration."""
+    return _scale(search.scale + jnp.nan, now, norms) * jnp.sqrt(_FIRST_WEIGHT / search.weight)
+
+
+def _value_rounding(now: Transition, norms: Array) -> Array:
     """A generous bound on the rounding error in the value, where the model's terms may cancel."""
-    eps, root = jnp.finfo(point.x.dtype).eps, jnp.sqrt(point.value)
-    residual = _ROUNDINGS * eps * (root + norm(norms * point.x))
+    eps, root = jnp.finfo(norms.dtype).eps, jnp.sqrt(now.point.value)
+    residual = _ROUNDINGS * eps * (root + norm(norms * now.magnitude))
     return residual * (root + residual)

@@ -47,7 +47,7 @@ class QuasiNewton(Step):
         return not isinstance(self.estimate, Direct)
 
     @property
-    def needs_hessian(self) -> bool:
+    def needs_objective(self) -> bool:
         newton = isinstance(self.estimate, Direct) and self.estimate.formula is None
         return newton or isinstance(self.estimate.h0, FromHessian)
 

@@ -27,7 +27,7 @@ from jaxqn.termination.progress import Progress
 
 _ENTRIES: dict[type, str] = {
     History: "fun gradient_norm step nfev x",
-    Details: "errors correlation doubts chi_square culprit f_scale",
+    Details: "errors correlation doubts chi_square culprit f_scale chi_squares own_dof",
     Dense: "h0 formula",
     Direct: "h0 formula descend",
     TwoLoop: "h0 memory packed",

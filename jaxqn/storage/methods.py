@@ -20,7 +20,7 @@ from jaxqn.search.fixed import FixedStep
 from jaxqn.search.hager_zhang import HagerZhang
 from jaxqn.search.trust_region import TrustRegion
 from jaxqn.search.wolfe import StrongWolfe, Wolfe
-from jaxqn.solve import least_squares
+from jaxqn.solve import fit_phases
 from jaxqn.solve.lost import Lost
 from jaxqn.steps.base import Step
 from jaxqn.steps.quasi_newton import QuasiNewton
@@ -44,6 +44,7 @@ FORMULAS: dict[str, type] = {
     "sr1": formulas.SymmetricRankOne,
     "psb": formulas.PowellSymmetric,
 }
+FIT_STEPS = {"gauss-newton": fit_phases.STEP, "column-norms": fit_phases.MATRIX_FREE}
 SEARCHES: dict[str, type] = {
     "strong-wolfe": StrongWolfe,
     "wolfe": Wolfe,
@@ -58,7 +59,8 @@ SEARCHES: dict[str, type] = {
 def write_step(step: Step, layout: Layout, batch: tuple[int, ...]) -> tuple[Record, Record, Record]:
     """The records `curvature` and `search`, and the step's share of `options`."""
     if not isinstance(step, QuasiNewton):
-        curvature = {"name": "gauss-newton", "h0": None, "formula": None, "descend": True}
+        name = next(name for name, known in FIT_STEPS.items() if type(step) is type(known))
+        curvature = {"name": name, "h0": None, "formula": None, "descend": True}
         options: Record = {"safeguard": None, "unscaled_start": np.zeros(batch, bool)}
         return curvature, {"name": "marquardt"}, options
     options = {"safeguard": step.safeguard, "unscaled_start": step.needs_scale}
@@ -66,8 +68,8 @@ def write_step(step: Step, layout: Layout, batch: tuple[int, ...]) -> tuple[Reco
 
 
 def read_step(curvature: Record, search: Record, options: Record) -> Step:
-    if curvature["name"] == "gauss-newton":
-        return least_squares.STEP
+    if curvature["name"] in FIT_STEPS:
+        return FIT_STEPS[curvature["name"]]
     parts = _read_estimate(curvature), options["unscaled_start"]
     return QuasiNewton(*parts, read_part(search, SEARCHES, StrongWolfe()), options["safeguard"])
 
@@ -129,6 +131,8 @@ def write_learnt(storage: str, state: Any) -> Record:
             return fields.write(state)
         case "gauss-newton":
             return {"matrix": state}
+        case "column-norms":
+            return {"norms": state}
         case "two-loop" | "one-vector":
             return fields.write(state) | fields.write(state.start)
         case "compact":
@@ -144,6 +148,8 @@ def read_learnt(storage: str, record: Record) -> Any:
             return fields.read(Hessian, record)
         case "gauss-newton":
             return record["matrix"]
+        case "column-norms":
+            return record["norms"]
         case "two-loop":
             record = {"standing": np.full_like(record["count"], units.UNTRIED), **record}
             return fields.read(Memory, record, start=fields.read(Start, record))

@@ -44,7 +44,6 @@ def probes(space: Space, eps: float, error: Array, point: Point, matrix: Array) 
     accurate = rank.is_accurate(
         where(free, matrix.diagonal(), 1), jnp.sum(rows * rows, axis=0), eps, error
     )
-    accurate &= type(space) in (Space, Box)  # a straight probe would leave a manifold
     x_rounding = where(free, eps * x / scale, 0)
     x_rounding = jnp.sqrt(dot(x_rounding, x_rounding))
     length = fusion_barrier(_CLEAR * jnp.hypot(jnp.sqrt(eps * point.value), x_rounding))

@@ -23,23 +23,32 @@ from jaxqn.linalg import rank
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.objective import Point
 from jaxqn.problem.residuals import Residuals
+from jaxqn.spaces.base import Space
+from jaxqn.spaces.box import Box
 from jaxqn.status import Status
 from jaxqn.steps.base import Step
 from jaxqn.steps.levenberg_marquardt import LevenbergMarquardt
 from jaxqn.steps.linear_solvers import QR, Cholesky
+from jaxqn.steps.matrix_free import MatrixFreeLevenbergMarquardt
 from jaxqn.termination import fit_certificate
 from jaxqn.termination.deferred import Deferred
 from jaxqn.termination.examination.rule import Examination
 from jaxqn.termination.fit_certificate import Probes
 
 STEP = LevenbergMarquardt(QR())
+MATRIX_FREE = MatrixFreeLevenbergMarquardt(QR())
 _TENTATIVE = LevenbergMarquardt(Cholesky(), tentative=True)
 # Up to this many parameters, a probe's gradient comes from the Jacobian, which is compiled already.
 _FEW = 8
 
 
+def apply_to(solver: Solver) -> bool:
+    """The certificate's probes are straight, and so would leave a manifold."""
+    return solver.step == STEP and type(solver.space) in (Space, Box)
+
+
 def solve(task: Task) -> Run:
-    """Both phases as one program, for a task whose step is `STEP`."""
+    """Both phases as one program, for a task that they `apply_to`."""
     return completed(task, attempted(task))
 
 

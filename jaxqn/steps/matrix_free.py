@@ -1,0 +1,164 @@
+"""The Levenberg-Marquardt step for many variables, in the memory of a few vectors.
+
+The damped system is solved roughly, by conjugate gradients on products with the Jacobian (Wright
+and Holt, 1985). They are preconditioned by its column norms, so units do not matter. An
+ill-conditioned system can take more products than a factorisation would cost. From then on the run
+factorises, if there is room.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays import control
+from jaxqn.arrays.ops import cond_any_lane, is_positive, put, take, where
+from jaxqn.arrays.trees import node
+from jaxqn.linalg import conjugate_gradients
+from jaxqn.linalg.products import dot, norm
+from jaxqn.problem.matrix_free import Linear, MatrixFree, row_norms
+from jaxqn.problem.objective import Point
+from jaxqn.spaces.base import Ray
+from jaxqn.steps.base import Proposal, Restart, Step, Transition
+from jaxqn.steps.levenberg_marquardt import Damping, LevenbergMarquardt
+
+_FORCING = 0.01  # the share of the gradient that a step may leave in the linear model
+_ROUNDINGS = 4  # times eps and the root of the value: the error of the scaled gradient
+_MOST_PRODUCTS = 10_000  # for one step, so that Ctrl-C is heeded
+
+
+class Model(NamedTuple):
+    """All that is kept of the Gauss-Newton matrix B."""
+
+    norms: Array  # the roots of its diagonal
+    along_step: Array  # s.B s for the pending trial
+    factorises: Array  # conjugate gradients have failed
+
+
+@node
+class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
+    """Its `linear_solver` is the one that it falls back on."""
+
+    @property
+    def needs_jacobian(self) -> bool:
+        return False
+
+    @property
+    def needs_objective(self) -> bool:
+        return True
+
+    def init(self, x: Array) -> Model:  # type: ignore[override]
+        return Model(jnp.ones_like(x), jnp.zeros((), x.dtype), jnp.bool(False))
+
+    @property
+    def evaluator(self) -> Callable[[Any, Array], Any]:
+        return Step().evaluator
+
+    def point_of(self, evaluation: Any) -> Point:
+        return evaluation
+
+    def advance(
+        self, objective: Any, curvature: Any, search: Any, now: Transition, restart: Restart | None
+    ) -> tuple[Any, Damping, Proposal]:
+        assert restart is not None
+        # No step is needed while the termination is probing.
+        needed = now.attempt.own | now.accepted | restart.now | restart.new_search
+        needed &= restart.possible
+        given, zero = (objective, curvature, search, now, restart), jnp.zeros_like(now.point.value)
+        found = curvature, search, Proposal(Ray(jnp.zeros_like(now.gradient), zero), zero + 1)
+        found = cond_any_lane(
+            needed & ~curvature.factorises, lambda: self._by_products(*given), found
+        )
+        if not objective.may_factorise:
+            return found
+        return cond_any_lane(needed & found[0].factorises, lambda: self._by_factor(*given), found)
+
+    def finish(self, curvature: Any) -> Array:
+        return curvature.norms
+
+    def inverse_times(self, curvature: Array, vector: Array) -> Array:
+        return where(is_positive(curvature), vector / curvature / curvature, 0)
+
+    def _quadratic(self, curvature: Any, s: Array) -> Array:
+        return curvature.along_step
+
+    def _by_products(
+        self,
+        residuals: MatrixFree,
+        before: Model,
+        search: Damping,
+        now: Transition,
+        restart: Restart,
+    ) -> tuple[Model, Damping, Proposal]:
+        x, space = now.point.x, now.attempt.space
+        jacobian, frame = residuals.product(x), space.frame(x) or (lambda vector: vector)
+        root = lambda vector: 2**0.5 * jacobian(frame(vector))
+        transposed = lambda image: jax.linear_transpose(root, x)(image)[0]
+        image = jax.eval_shape(root, x)
+        estimated = lambda: space.pooled(row_norms(transposed, jnp.zeros(image.shape, image.dtype)))
+        norms = cond_any_lane(now.accepted, estimated, before.norms)
+        search = self._adapted(search, norms, now, restart)
+
+        budget = x.size if residuals.may_factorise else min(2 * x.size, _MOST_PRODUCTS)
+        solve = lambda damping: _solve(lambda v: transposed(root(v)), norms, damping, now, budget)
+        steps, solved = _while_lost(solve, *self._dampings(norms, search, now))
+        search, proposal = self._persistent(steps, norms, search, now, restart)
+        along = root(_displacement(proposal, now))
+        failed = ~solved & residuals.may_factorise
+        return Model(norms, dot(along, along).astype(x.dtype), failed), search, proposal
+
+    def _by_factor(
+        self,
+        residuals: MatrixFree,
+        before: Model,
+        search: Damping,
+        now: Transition,
+        restart: Restart,
+    ) -> tuple[Model, Damping, Proposal]:
+        solver = self.linear_solver
+        factor = self._in_frame(residuals.linearize(now.point.x, solver.model).gauss_newton, now)
+        search, proposal = self._direct(factor, search, now, restart)
+        along = solver.quadratic(factor, _displacement(proposal, now))
+        return Model(solver.column_norms(factor), along, jnp.bool(True)), search, proposal
+
+
+def _solve(
+    matrix: Linear, norms: Array, damping: Array, now: Transition, budget: int
+) -> tuple[Array, Array]:
+    """The d with (B + D²) d = g, and whether it has met the tolerance."""
+    free, eps = now.attempt.space.free(now.point), now.attempt.eps[0]
+    size = jnp.hypot(norms, damping)
+    scale = where(is_positive(size) & (True if free is None else free), 1 / size, 0)
+    # Products cannot show an eigenvalue below their own rounding.
+    ridge, b = jnp.maximum((damping * scale) ** 2, eps), scale * now.gradient
+    length = where(is_positive(norm(b)), norm(b), 1)
+    tolerance = jnp.maximum(_FORCING, _ROUNDINGS * eps * jnp.sqrt(now.point.value) / length)
+    operator = lambda vector: scale * matrix(scale * vector) + ridge * vector
+    found, met = conjugate_gradients.truncated(operator, b / length, tolerance, budget)
+    return scale * length * found, met & ~jnp.isnan(norms).any()
+
+
+def _while_lost(
+    solve: Callable[[Array], tuple[Array, Array]],
+    dampings: Array,
+    is_lost: Callable[[Array], Array],
+) -> tuple[Array, Array]:
+    """The steps up to the first that is not lost, and whether that was solved. The rest are 0."""
+
+    def add(state: tuple) -> tuple:
+        k, steps, _, _ = state
+        step, met = solve(take(dampings, k))
+        return k + 1, put(steps, k, step), met, is_lost(step) & (k + 1 < len(dampings))
+
+    start = jnp.int32(0), jnp.zeros_like(dampings), jnp.bool(True), jnp.bool(True)
+    return control.while_loop(lambda state: state[3], add, start)[1:3]
+
+
+def _displacement(proposal: Proposal, now: Transition) -> Array:
+    """The step to the trial, which a bound may cut short."""
+    space, direction = now.attempt.space, proposal.ray.direction
+    if space.active(now.point.x) is None:
+        return direction
+    return space.move(now.point, direction, proposal.length) - now.point.x
