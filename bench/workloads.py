@@ -140,6 +140,40 @@ def spots(side: int = 9, batch: int = 20_000, seed: int = 0) -> Spots:
     return Spots(starts.astype("float32"), pixels, counts.astype("float32"))
 
 
+def reprojection(x: dict, camera: Any, point: Any, pixels: Any, xp: Any = jnp) -> Any:
+    """How far from its `pixels` each `camera` sees its `point`. A turn is a Cayley vector."""
+    axis, place = x["turns"][camera], x["points"][point]
+    sideways = xp.cross(axis, place)
+    turned = place + 2 * (sideways + xp.cross(axis, sideways)) / (1 + (axis * axis).sum(1)[:, None])
+    seen = turned + x["shifts"][camera]
+    return 500 * seen[:, :2] / seen[:, 2:] - pixels
+
+
+def bundle(cameras: int = 12, points: int = 500, seed: int = 0) -> tuple[dict, tuple]:
+    """The start and the `args` of a bundle adjustment, in which five cameras see each point."""
+    rng, point = np.random.default_rng(seed), np.arange(5 * points) // 5
+    camera = rng.random((points, cameras)).argsort()[:, :5].ravel()
+    truth = {"turns": rng.normal(0, 0.3, (cameras, 3))}
+    truth["shifts"] = rng.normal([0, 0, 10], 1, (cameras, 3))
+    truth["points"] = rng.uniform(-2, 2, (points, 3))
+    pixels = rng.normal(reprojection(truth, camera, point, 0, np), 0.5)
+    return {name: rng.normal(part, 0.05) for name, part in truth.items()}, (camera, point, pixels)
+
+
+RATES = np.array([0.4, 2.5])
+
+
+def two_decays(p: dict, t: Any) -> Any:
+    return (p["heights"] * jnp.exp(-t[:, None] * p["rates"])).sum(1)
+
+
+def lifetimes(pixels: int = 10_000, seed: int = 0) -> tuple[dict, np.ndarray, np.ndarray]:
+    """The start, the times and the signal of `two_decays`, whose `RATES` all pixels share."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 8, 64, dtype="float32")
+    signal = rng.normal(rng.uniform(10, 100, (pixels, 2)) @ np.exp(-np.outer(RATES, t)))
+    return {"heights": np.full(2, 50.0), "rates": np.array([0.2, 5.0])}, t, signal.astype("float32")
+
+
 def edited(function: Callable, index: Callable[[], int]) -> Callable:
     """The same values by another program, as after an edit of the model."""
     k = index()

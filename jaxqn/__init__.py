@@ -11,6 +11,7 @@ from jaxqn.fitting.curve_fit import curve_fit
 from jaxqn.fitting.curve_fit_batch import curve_fit_batch
 from jaxqn.fitting.fit import Fit
 from jaxqn.fitting.least_squares import least_squares
+from jaxqn.fitting.root import root
 from jaxqn.inference.likelihood import confidence_intervals, covariance, standard_errors
 from jaxqn.inference.profiles import profile_intervals
 from jaxqn.loop.callbacks import Iterate
@@ -89,6 +90,7 @@ __all__ = [
     "minimize_batch",
     "profile_intervals",
     "result",
+    "root",
     "standard_errors",
     "step",
     "updates",

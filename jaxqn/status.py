@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     OFF_MANIFOLD = 12
     NOT_RUN = 13
     MEMBERS_DIFFER = 14
+    NOT_A_ROOT = 15
 
     @property
     def message(self) -> str:
@@ -76,6 +77,10 @@ _MESSAGES = {
     Status.MEMBERS_DIFFER: (
         "A collective of x ties the members of a named axis together, but their starts, options "
         "or values differ. Give all the same, or stack their variables in one problem."
+    ),
+    Status.NOT_A_ROOT: (
+        "No step brings the equations nearer to zero, yet they are not zero. Try another start, "
+        "and check that a solution exists within any bounds."
     ),
 }
 

@@ -120,6 +120,12 @@ def single_indices(lookup: Operation, starts: list[Any]) -> dict[int, np.ndarray
     return {axis: at for axis, at in by_axis.items() if at is not None and sizes[axis] == 1}
 
 
+def sums_last_axis(operation: Operation) -> bool:
+    if operation.name != "reduce_sum":
+        return False
+    return tuple(operation.params["axes"]) == (operation.input_types[0].ndim - 1,)
+
+
 def has_sharding(operation: Operation) -> bool:
     """Whether its first output is, or is asked to be, split over a mesh."""
     mesh = operation.output_types[0].sharding.mesh

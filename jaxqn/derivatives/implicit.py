@@ -57,19 +57,7 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
     located = lambda offset, data: near(data).space.locate(run.point, offset)
     solved = run.status == Status.CONVERGED
     solved = solved if run.on_kink is None else solved & ~run.on_kink
-
-    def only_if(valid: Array, derivative: Callable[[list[Array]], PyTree]) -> PyTree:
-        """`derivative(changes)`, or else NaN, without leaking NaN into shared data's cotangent."""
-        any_change = sum(jnp.sum(_nan_unless_zero(~valid, leaf.real)) for leaf in changes)
-
-        def finish(leaf: Array) -> Array:
-            if not is_varied(leaf):
-                return leaf
-            spread = jnp.broadcast_to(varying.summed_like(any_change, solved), leaf.shape)
-            spread = spread.astype(leaf.real.dtype)
-            return where(valid, leaf, 0) + _nan_unless_zero(~valid, spread)
-
-        return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
+    given = lambda valid, derivative: only_if(valid, derivative, changes, like=solved)
 
     def value(data: list[Array]) -> Array:
         # The value is stationary in x, so it needs no solve, and no Hessian either.
@@ -86,8 +74,8 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
 
     gradient, unknown = task.objective.gradient(x), jnp.bool(False)
     of_value = autodiff_modes.linearized(value, data)
-    by_value = only_if(solved, of_value) if of_value else only_if(unknown, lambda _: tangent.value)
-    by_x, by_others = only_if(unknown, lambda _: (zero, smooth(tangent)[0]))
+    by_value = given(solved, of_value) if of_value else given(unknown, lambda _: tangent.value)
+    by_x, by_others = given(unknown, lambda _: (zero, smooth(tangent)[0]))
 
     second = autodiff_modes.has_jacobian(near(data).gradient, zero)
     gradient_change = second and autodiff_modes.linearized(
@@ -102,10 +90,28 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
             shift = jax.jvp(located, (zero, data), (offset, changes))[1]
             return shift, of_others and of_others((offset, changes))
 
-        by_x, known = only_if(solved & usable, moved)
+        by_x, known = given(solved & usable, moved)
         by_others = known or by_others
     point = Point(by_x, by_value, *smooth(tangent)[1](by_others))
     return run, jax.tree.map(zero_like, run)._replace(point=point)
+
+
+def only_if(
+    valid: Array, derivative: Callable[[list[Array]], PyTree], changes: list[Array], like: Array
+) -> PyTree:
+    """`derivative(changes)`, or else NaN, without leaking NaN into shared data's cotangent.
+
+    The outcome differs between the same devices as `like`.
+    """
+    any_change = sum(jnp.sum(_nan_unless_zero(~valid, leaf.real)) for leaf in changes)
+
+    def finish(leaf: Array) -> Array:
+        if not is_varied(leaf):
+            return leaf
+        spread = jnp.broadcast_to(varying.summed_like(any_change, like), leaf.shape)
+        return where(valid, leaf, 0) + _nan_unless_zero(~valid, spread.astype(leaf.real.dtype))
+
+    return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
 
 
 def _nan_unless_zero(invalid: Array, tangent: Array) -> Array:

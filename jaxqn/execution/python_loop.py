@@ -27,10 +27,18 @@ def is_eager(inputs: PyTree) -> bool:
 
 @contextlib.contextmanager
 def driver(
-    function: Traced, solver: Solver, inputs: PyTree, progress: bool = False, stoppable: bool = True
+    function: Traced,
+    solver: Solver,
+    inputs: PyTree,
+    progress: bool = False,
+    stoppable: bool = True,
+    apart: bool = True,
 ) -> Iterator[Driver]:
-    """The driver for a solve of that function. If it is `stoppable`, Ctrl-C ends its run."""
-    kind = Apart if can_be_apart(function, solver, inputs) else Fused
+    """The driver for a solve of that function. If it is `stoppable`, Ctrl-C ends its run.
+
+    `apart` is False if the step of another phase than that solver's needs the objective.
+    """
+    kind = Apart if apart and can_be_apart(function, solver, inputs) else Fused
     with watching.bar(progress, unit="it") as meter, watching.interrupts(stoppable) as interrupted:
         yield kind(function, solver.layout, solver.callback, meter, interrupted)
 

@@ -43,6 +43,15 @@ class Route:
         """The finished run."""
         raise NotImplementedError
 
+    def while_loop(self, going: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+        """For a route of one problem, as is `when`."""
+        while going(start):
+            start = step(start)
+        return start
+
+    def when(self, needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+        return compute() if needed else otherwise
+
 
 def silent(setup: Setup) -> Setup:
     """Without the callback. Python calls it, and each new one would compile the solver again."""

@@ -78,6 +78,20 @@ class Problem(Traced):
         return cls._traced(trace, layout, [], f_scale, choices)
 
     @classmethod
+    def of_equations(cls, fun: Callable, x0: PyTree, args: Any) -> "Problem":
+        _check_function(fun, "fun", "fun(x, *args)")
+        layout, choices = Layout.of(x0), Choices("linear", False, False, None, rescale=False)
+        trace = lambda dense: models.of_residuals(fun, layout, args, dense, "fun")
+        problem = cls._traced(trace, layout, [], None, choices)
+        if (count := sum(each.size for each in problem.sets)) != layout.size:
+            raise ValueError(
+                f"`fun` gives {count:,} real equations, but `x0` has {layout.size:,} real unknowns, "
+                "and `root` needs as many of each. Use `least_squares`, or if the equations are "
+                "complex, a complex `x0`."
+            )
+        return problem
+
+    @classmethod
     def _traced(
         cls,
         trace: Callable[[bool], models.Model],
@@ -100,7 +114,7 @@ class Problem(Traced):
     def residuals(self, solver: Solver, p0: PyTree) -> Residuals:
         """The objective, for a fit that starts from p0."""
         residuals, start = self._unmeasured(solver, p0)
-        if not self.is_bare:
+        if self._measures is None:
             return residuals
         observed = _measured(residuals.unpatched(), start, self._measures)
         return dataclasses.replace(residuals, observed=observed)
@@ -113,7 +127,7 @@ class Problem(Traced):
         alone = dataclasses.replace(self.bare(), data=[], x_arrays=0)
         bare, start = route.call(_without_program, alone, solver, p0)
         residuals = dataclasses.replace(bare, program=self.program, data=self.data)
-        if not self.is_bare:
+        if self._measures is None:
             return residuals
         observed = self.at_a_point(route)(_measured, residuals.unpatched(), start, self._measures)
         return dataclasses.replace(residuals, observed=observed)
@@ -123,8 +137,9 @@ class Problem(Traced):
         return route.with_jacobian if self.is_dense else route.with_program
 
     @property
-    def _measures(self) -> "_Measures":
-        return _Measures(self.choices.omit and not self.given, self.choices.rescale)
+    def _measures(self) -> "_Measures | None":
+        gaps, unit = self.choices.omit and not self.given, self.choices.rescale
+        return _Measures(gaps, unit) if self.is_bare and (gaps or unit) else None
 
     def _unmeasured(self, solver: Solver, p0: PyTree) -> tuple[Residuals, Array]:
         """The objective as far as the data tell it, and the first point."""

@@ -15,6 +15,7 @@ from jaxqn.problem.jacobians import in_batches, patch_nonfinite_jacobian
 from jaxqn.problem.objective import Point
 from jaxqn.problem.residuals import Residuals
 from jaxqn.tracing import autodiff_modes
+from jaxqn.tracing.long_rows import with_sums_written_out
 
 Linear = Callable[[Array], Array]
 
@@ -39,7 +40,9 @@ class MatrixFree(Residuals):
         return (self.observed.y.size + size) * size <= _MOST_ENTRIES
 
     def evaluate(self, x: Array) -> Point:
-        point = self.point(widened_like(x, self.program.x_type))._replace(x=x)
+        point = with_sums_written_out(self.point)(widened_like(x, self.program.x_type))._replace(
+            x=x
+        )
         if not self.may_factorise:
             return point
         lost = jnp.isfinite(point.value) & ~jnp.isfinite(point.gradient).all()

@@ -94,10 +94,12 @@ def completed(task: Task, run: Run) -> Run:
 
 
 def first_phase(task: Task) -> Task:
-    termination = Deferred.of(task.solver.termination)
-    solver = dataclasses.replace(task.solver, step=_TENTATIVE, termination=termination)
     # Derivatives that are not finite are left to the second phase, to keep this program small.
-    return task._replace(objective=task.objective.unpatched(), solver=solver)
+    return task._replace(objective=task.objective.unpatched(), solver=first_solver(task.solver))
+
+
+def first_solver(solver: Solver) -> Solver:
+    return dataclasses.replace(solver, step=_TENTATIVE, termination=Deferred.of(solver.termination))
 
 
 def _certificate(given: tuple[Residuals, Solver, Point, Array]) -> Array:

@@ -7,7 +7,7 @@ gain ratio as in Nielsen (1999).
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,6 @@ from jaxqn.spaces.base import Ray
 from jaxqn.steps.base import Attempt, Proposal, Restart, Step, Transition
 from jaxqn.steps.linear_solvers import LinearSolver
 
-_FIRST_WEIGHT = 0.1  # cautious, since the start may be poor
 _LEAST_GAIN_RATIO = 1e-4  # for a trial to be accepted
 _FASTEST_DECREASE = 0.1  # the factor on the weight after a step that the model predicted exactly
 _INCREASE = 4  # times the count of rejections in a row: the factor on the weight after one
@@ -53,6 +52,8 @@ class LevenbergMarquardt(Step):
     # Give up once the predicted reduction is negligible or progress is slow, and never restart.
     tentative: bool = static(default=False)
 
+    first_weight: ClassVar[float] = 0.1  # cautious, since the start may be poor
+
     @property
     def few_passes(self) -> bool:
         return self.tentative
@@ -70,7 +71,7 @@ class LevenbergMarquardt(Step):
 
     def begin(self, x: Array) -> tuple[Damping, Proposal]:
         roots = None if self.tentative else jnp.zeros_like(x)
-        weight, unknown = jnp.asarray(_FIRST_WEIGHT, x.dtype), jnp.full_like(x, jnp.nan)
+        weight, unknown = jnp.asarray(self.first_weight, x.dtype), jnp.full_like(x, jnp.nan)
         proposal = Proposal(Ray.nowhere(x), jnp.ones((), x.dtype))
         return Damping(weight, unknown, jnp.int32(0), roots), proposal
 
@@ -137,10 +138,28 @@ class LevenbergMarquardt(Step):
         if restart is not None:
             anew |= restart.now & restart.possible | restart.new_search
         return search._replace(
-            weight=where(anew, _FIRST_WEIGHT, search.weight),
-            scale=_scale(search.scale, now, norms),
+            weight=where(anew, self.first_weight, search.weight),
+            scale=self._scale(search.scale, now, norms),
             rejections=where(anew, 0, search.rejections),
         )
+
+    def _scale(self, past: Array, now: Transition, norms: Array) -> Array:
+        """The column norms, with a fading memory, so that no variable escapes onto a plateau.
+
+        At the start there is no `past`. A move by the variable's own size then costs its `_stake`.
+        """
+        size = now.magnitude
+        by_size = where(is_positive(size), jnp.sqrt(self._stake(now.point)) / size, 0)
+        past = where(jnp.isnan(past), by_size, past)
+        return jnp.maximum(where(now.accepted, _SCALE_MEMORY * past, past), norms)
+
+    def _stake(self, point: Point) -> Array:
+        return point.value
+
+    def _renewed(self, search: Damping, now: Transition, norms: Array) -> Array:
+        """The scale that gives the present weight the damping of a first iteration."""
+        scale = self._scale(search.scale + jnp.nan, now, norms)
+        return scale * jnp.sqrt(self.first_weight / search.weight)
 
     def _tentative(self, model: Array, norms: Array, search: Damping, now: Transition) -> Proposal:
         """The plain damped step, and whether to give up."""
@@ -162,7 +181,7 @@ class LevenbergMarquardt(Step):
 
         They are the run's own, that of a first iteration, and none.
         """
-        scales = jnp.stack([search.scale, _renewed(search, now, norms), jnp.zeros_like(norms)])
+        scales = jnp.stack([search.scale, self._renewed(search, now, norms), jnp.zeros_like(norms)])
         rounding = _value_rounding(now, norms)
         is_lost = lambda step: (dot(step, now.gradient) <= rounding) & now.accepted
         return jnp.sqrt(search.weight) * scales, is_lost
@@ -175,7 +194,7 @@ class LevenbergMarquardt(Step):
         lost = jax.vmap(self._dampings(norms, search, now)[1])(steps)
         renews, undamped = lost[0] & ~restarts, lost[1] & jnp.isfinite(steps[2]).all()
         step = where(renews, where(undamped, steps[2], steps[1]), steps[0])
-        scale = where(renews & ~undamped, _renewed(search, now, norms), search.scale)
+        scale = where(renews & ~undamped, self._renewed(search, now, norms), search.scale)
 
         # A stall may mean that B is a poor model, so a restart takes one step without it.
         roots = restart.diagonal(now.attempt.first) ** -0.5
@@ -196,22 +215,6 @@ def _linearizer(solver: LinearSolver) -> Callable[[Residuals, Array], Linearizat
 def _proposal(step: Array, now: Transition) -> Proposal:
     direction = now.attempt.space.confine(now.point, -step)
     return Proposal(Ray(direction, dot(now.gradient, direction)), jnp.ones((), step.dtype))
-
-
-def _scale(past: Array, now: Transition, norms: Array) -> Array:
-    """The column norms, with a fading memory, so that a variable cannot escape onto a plateau.
-
-    At the start there is no `past`. A move by the variable's own size then costs the whole value.
-    """
-    size = now.magnitude
-    by_size = where(is_positive(size), jnp.sqrt(now.point.value) / size, 0)
-    past = where(jnp.isnan(past), by_size, past)
-    return jnp.maximum(where(now.accepted, _SCALE_MEMORY * past, past), norms)
-
-
-def _renewed(search: Damping, now: Transition, norms: Array) -> Array:
-    """The scale that gives the present weight the damping of a first iteration."""
-    return _scale(search.scale + jnp.nan, now, norms) * jnp.sqrt(_FIRST_WEIGHT / search.weight)
 
 
 def _value_rounding(now: Transition, norms: Array) -> Array:

@@ -7,14 +7,14 @@ factorises, if there is room.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import control
-from jaxqn.arrays.ops import cond_any_lane, is_positive, put, take, where
+from jaxqn.arrays.ops import cond_any_lane, is_positive, take, where
 from jaxqn.arrays.trees import node
 from jaxqn.linalg import conjugate_gradients
 from jaxqn.linalg.products import dot, norm
@@ -23,6 +23,7 @@ from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Ray
 from jaxqn.steps.base import Proposal, Restart, Step, Transition
 from jaxqn.steps.levenberg_marquardt import Damping, LevenbergMarquardt
+from jaxqn.tracing.long_rows import with_sums_written_out
 
 _FORCING = 0.01  # the share of the gradient that a step may leave in the linear model
 _ROUNDINGS = 4  # times eps and the root of the value: the error of the scaled gradient
@@ -40,6 +41,9 @@ class Model(NamedTuple):
 @node
 class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
     """Its `linear_solver` is the one that it falls back on."""
+
+    # Each step is expensive, and the truncation of conjugate gradients damps it too.
+    first_weight: ClassVar[float] = 1e-4
 
     @property
     def needs_jacobian(self) -> bool:
@@ -84,6 +88,9 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
     def _quadratic(self, curvature: Any, s: Array) -> Array:
         return curvature.along_step
 
+    def _stake(self, point: Point) -> Array:
+        return point.value / point.x.size
+
     def _by_products(
         self,
         residuals: MatrixFree,
@@ -94,8 +101,9 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
     ) -> tuple[Model, Damping, Proposal]:
         x, space = now.point.x, now.attempt.space
         jacobian, frame = residuals.product(x), space.frame(x) or (lambda vector: vector)
-        root = lambda vector: 2**0.5 * jacobian(frame(vector))
-        transposed = lambda image: jax.linear_transpose(root, x)(image)[0]
+        linear = lambda vector: 2**0.5 * jacobian(frame(vector))
+        root = with_sums_written_out(linear)
+        transposed = with_sums_written_out(lambda image: jax.linear_transpose(linear, x)(image)[0])
         image = jax.eval_shape(root, x)
         estimated = lambda: space.pooled(row_norms(transposed, jnp.zeros(image.shape, image.dtype)))
         norms = cond_any_lane(now.accepted, estimated, before.norms)
@@ -126,8 +134,8 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
 
 def _solve(
     matrix: Linear, norms: Array, damping: Array, now: Transition, budget: int
-) -> tuple[Array, Array]:
-    """The d with (B + D²) d = g, and whether it has met the tolerance."""
+) -> tuple[Array, Array, Array]:
+    """The d with (B + D²) d = g, whether it has met the tolerance, and whether D has mattered."""
     free, eps = now.attempt.space.free(now.point), now.attempt.eps[0]
     size = jnp.hypot(norms, damping)
     scale = where(is_positive(size) & (True if free is None else free), 1 / size, 0)
@@ -137,20 +145,24 @@ def _solve(
     tolerance = jnp.maximum(_FORCING, _ROUNDINGS * eps * jnp.sqrt(now.point.value) / length)
     operator = lambda vector: scale * matrix(scale * vector) + ridge * vector
     found, met = conjugate_gradients.truncated(operator, b / length, tolerance, budget)
-    return scale * length * found, met & ~jnp.isnan(norms).any()
+    damped = norm((ridge - eps) * found) > tolerance
+    return scale * length * found, met & ~jnp.isnan(norms).any(), damped
 
 
 def _while_lost(
-    solve: Callable[[Array], tuple[Array, Array]],
-    dampings: Array,
-    is_lost: Callable[[Array], Array],
+    solve: Callable[[Array], tuple], dampings: Array, is_lost: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """The steps up to the first that is not lost, and whether that was solved. The rest are 0."""
+    """The steps for those dampings, and whether the last that was needed has met its tolerance.
+
+    A step stands in for the later ones if it is not lost, or if its damping has not mattered.
+    """
 
     def add(state: tuple) -> tuple:
         k, steps, _, _ = state
-        step, met = solve(take(dampings, k))
-        return k + 1, put(steps, k, step), met, is_lost(step) & (k + 1 < len(dampings))
+        step, met, damped = solve(take(dampings, k))
+        later = jnp.arange(len(steps), dtype=jnp.int32) >= k
+        steps = where(later[:, None], step[None], steps)
+        return k + 1, steps, met, is_lost(step) & damped & (k + 1 < len(steps))
 
     start = jnp.int32(0), jnp.zeros_like(dampings), jnp.bool(True), jnp.bool(True)
     return control.while_loop(lambda state: state[3], add, start)[1:3]

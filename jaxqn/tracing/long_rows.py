@@ -1,20 +1,45 @@
-"""XLA vectorises along an array's last axis alone. So arithmetic on small images is ravelled."""
+"""XLA vectorises along an array's last axis alone. So arithmetic on short rows is rewritten."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays.trees import T
 from jaxqn.compat import jaxprs, primitives
 from jaxqn.compat.jaxprs import Operation
 
 _SHORT_ROW = 64  # entries. Longer rows fill the vector registers well enough
+_SHORT_SUM = 8  # terms
 
 
 def ravelling(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """`function`, with its elementwise steps on vectors. XLA cancels the reshapes between them."""
     return lambda x: jaxprs.interpret(jax.make_jaxpr(lambda x: function(x))(x), [x], _rule)[0]
+
+
+def with_sums_written_out(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """`function`, with additions for each sum over a short last axis, as of 3-D vectors.
+
+    The CPU hands such a sum to a library, which takes several times as long.
+    """
+
+    def written_out(x: Array) -> T:
+        program, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
+        return jax.tree.structure(outputs).unflatten(jaxprs.interpret(program, [x], _as_additions))
+
+    return written_out
+
+
+def _as_additions(operation: Operation, inputs: list[Any]) -> list[Any]:
+    if (inner := operation.jitted) is not None:
+        return jaxprs.interpret(inner, inputs, _as_additions)
+    if not primitives.sums_last_axis(operation) or not 0 < inputs[0].shape[-1] <= _SHORT_SUM:
+        return operation(inputs)
+    return [functools.reduce(lax.add, jnp.unstack(inputs[0], axis=-1))]
 
 
 def _rule(operation: Operation, inputs: list[Any]) -> list[Any]:
