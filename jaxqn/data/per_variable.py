@@ -51,14 +51,14 @@ def spread(layout: Layout, prefix: PyTree, name: str, default: float | None = No
         ) from None
 
 
-def fixed_mask(layout: Layout, fixed: Any) -> Any:
-    """Which variables are held, from their names or from a pytree prefix of booleans."""
+def fixed_mask(layout: Layout, fixed: Any, option: str = "fixed") -> Any:
+    """Which variables are marked, from their names or from a pytree prefix of booleans."""
     if fixed is None:
         return None
     names = [fixed] if isinstance(fixed, str) else fixed
     listed = isinstance(names, list | tuple | set | frozenset)
     if not (listed and all(isinstance(name, str) for name in names)):
-        mask = spread(layout, fixed, "fixed", False) != 0
+        mask = spread(layout, fixed, option, False) != 0
         return (jnp if is_traced(mask) else np).broadcast_to(mask, layout.size)
 
     paths = [path for path, _ in jax.tree.leaves_with_path(layout.numbered())]
@@ -67,7 +67,7 @@ def fixed_mask(layout: Layout, fixed: Any) -> Any:
     if unknown := sorted(set(names).difference(*owners)):
         known = sorted(set().union(*owners))
         cure = f"The names are {known}" if known else "Give one boolean for each entry"
-        raise ValueError(f"`fixed` has {unknown}, which `x0` does not name. {cure}.")
+        raise ValueError(f"`{option}` has {unknown}, which the start does not name. {cure}.")
     return (
         np.repeat([not owner.isdisjoint(names) for owner in owners], layout.sizes)
         if names

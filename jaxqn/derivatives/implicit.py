@@ -103,18 +103,18 @@ def only_if(
 
     The outcome differs between the same devices as `like`.
     """
-    any_change = sum(jnp.sum(_nan_unless_zero(~valid, leaf.real)) for leaf in changes)
+    any_change = sum(jnp.sum(nan_unless_zero(~valid, leaf.real)) for leaf in changes)
 
     def finish(leaf: Array) -> Array:
         if not is_varied(leaf):
             return leaf
         spread = jnp.broadcast_to(varying.summed_like(any_change, like), leaf.shape)
-        return where(valid, leaf, 0) + _nan_unless_zero(~valid, spread.astype(leaf.real.dtype))
+        return where(valid, leaf, 0) + nan_unless_zero(~valid, spread.astype(leaf.real.dtype))
 
     return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
 
 
-def _nan_unless_zero(invalid: Array, tangent: Array) -> Array:
+def nan_unless_zero(invalid: Array, tangent: Array) -> Array:
     """NaN if `invalid`, else 0; but zero stays zero, in forward and in reverse mode.
 
     A product with NaN would also turn the zero cotangent of a masked-out problem into NaN.

@@ -36,12 +36,12 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return for_rule(x, zero_like(x))
     (data, merge), (changes, _) = separate(residuals, varied), separate(tangents[0], varied)
     change = autodiff_modes.linearized(lambda data: merge(data).predict(x), data)
-    inverse, regular = _inverse(residuals.derivatives(x)[1].T.astype(x.dtype), found)
+    inverse, regular = inverse_of(residuals.derivatives(x)[1].T.astype(x.dtype), found)
     moved = lambda changes: -matvec(inverse, change(changes).astype(x.dtype)) if change else 0 * x
     return for_rule(x, only_if(regular & (change is not None), moved, changes, found))
 
 
-def _inverse(jacobian: Array, found: Array) -> tuple[Array, Array]:
+def inverse_of(jacobian: Array, found: Array) -> tuple[Array, Array]:
     """With whether it is accurate, after the equilibration of Ruiz (2001). If not, it is I."""
     identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
     usable = found & jnp.isfinite(jacobian).all()

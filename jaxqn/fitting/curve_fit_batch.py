@@ -1,5 +1,6 @@
 """`curve_fit_batch`: a table or an image cube, as the rows that the batch driver takes."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax.sharding import Mesh
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import driver, job
-from jaxqn.batch.chunks import Stages
+from jaxqn.batch.chunks import OnCall, Stages
 from jaxqn.batch.grids import Grid
 from jaxqn.checks import check_count
 from jaxqn.data import intake, labels
@@ -21,6 +22,8 @@ from jaxqn.execution.contexts import in_any_context
 from jaxqn.fitting import scipy_hints, solving
 from jaxqn.fitting.choices import choices_of, settled
 from jaxqn.fitting.fit import Fit
+from jaxqn.fitting.global_fit import options as global_options
+from jaxqn.fitting.global_fit import solving as global_solving
 from jaxqn.fitting.least_squares import parameters
 from jaxqn.fitting.problem import Problem
 from jaxqn.problem.observations import Data
@@ -40,6 +43,7 @@ def curve_fit_batch(
     *,
     batch_dims: int = 1,
     mapped: str | Iterable[str] = (),
+    shared: Any = None,
     mask: Any = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -61,10 +65,14 @@ def curve_fit_batch(
     Args:
         ydata: Its first `batch_dims` axes run over the fits, and so do those of the result.
         mapped: The names of the other arguments that have those axes, like `("p0", "sigma")`.
-            All the rest are shared.
+            All the rest are common to the fits.
+        shared: Parameters that all rows have in common, named as for `fixed`. This makes one
+            global fit. Each row repeats their values, and has its marginal errors and its own χ².
+            A row that cannot be fitted fails alone, and is left out.
         mask: Shaped like those axes. Where it is False, the status is NOT_RUN.
         mesh, progress, chunk_size: As in `minimize_batch`.
-        args, loss, f_scale, absolute_sigma, nan_policy, sigma_x, errors, **options: As in `curve_fit`.
+        args, loss, f_scale, absolute_sigma, nan_policy: As in `curve_fit`.
+        sigma_x, errors, **options: As in `curve_fit`.
 
     >>> t = np.arange(8.0)
     >>> cube = np.random.default_rng(0).poisson(900 * np.exp(-t / 2), (3, 4, 8))
@@ -89,6 +97,12 @@ def curve_fit_batch(
     grid = _grid(inputs["ydata"], batch_dims, mask)
     if grid.traced_mask is not None:  # a fit of NaN ends at once
         inputs["ydata"] = jax.tree.map(lambda y: _masked(y, grid), inputs["ydata"])
+    sharing = None
+    if shared is not None:
+        starts, layout = global_options.a_start_each(inputs["p0"], grid.shape, "p0" in names)
+        if sharing := global_options.Sharing.of(shared, layout, options, names, errors):
+            inputs["p0"], options = starts, options | sharing.for_rows(layout)
+            choices = dataclasses.replace(choices, errors=None)
 
     def pose(_: Layout, row: dict[str, Any]) -> Problem:
         data = Data(row["xdata"], row["ydata"], row["sigma"], row["sigma_x"])
@@ -100,9 +114,16 @@ def curve_fit_batch(
                 raise kind(_forgotten(forgotten, names, grid, error)) from error
             raise
 
-    batch = job.prepare(model, pose, inputs, options, dict.fromkeys(names, 0), resources, grid)
-    stages = _STAGES if solving.can_split(batch.solver) else None
-    return grid.arranged(driver.run(batch, solving.whole, _footprint, stages))
+    in_axes = dict.fromkeys(names if sharing is None else {*names, "p0"}, 0)
+    batch = job.prepare(model, pose, inputs, options, in_axes, resources, grid)
+    if sharing is None or len(batch.split.rows[0]) == 0:
+        return grid.arranged(_run(batch, solving.whole))
+    return grid.arranged(global_solving.solve(batch, sharing, _run))
+
+
+def _run(batch: job.Job, function: OnCall) -> Any:
+    in_stages = function is solving.whole and solving.can_split(batch.solver)
+    return driver.run(batch, function, _footprint, _STAGES if in_stages else None)
 
 
 def _masked(y: Any, grid: Grid) -> Array:

@@ -85,9 +85,9 @@ class Problem(Traced):
         problem = cls._traced(trace, layout, [], None, choices)
         if (count := sum(each.size for each in problem.sets)) != layout.size:
             raise ValueError(
-                f"`fun` gives {count:,} real equations, but `x0` has {layout.size:,} real unknowns, "
-                "and `root` needs as many of each. Use `least_squares`, or if the equations are "
-                "complex, a complex `x0`."
+                f"`fun` gives {count:,} real equations, but `x0` has {layout.size:,} real "
+                "unknowns, and `root` needs as many of each. Use `least_squares`, or if the "
+                "equations are complex, a complex `x0`."
             )
         return problem
 

@@ -101,7 +101,7 @@ def _task_by(route: Route, problem: Problem, setup: Setup, p0: PyTree) -> Task:
 
 
 @node
-class _Facts:
+class Facts:
     """What a `Fit` repeats of its call."""
 
     f_scale: Array | None
@@ -110,7 +110,7 @@ class _Facts:
     why_no_errors: Doubt = static()
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Facts":
+    def of(cls, problem: Problem) -> "Facts":
         choices = problem.choices
         return cls(problem.f_scale, choices.loss, choices.absolute_sigma, problem.why_no_errors)
 
@@ -130,7 +130,7 @@ def _conclude(task: Task, problem: Problem, run: Run) -> tuple[Fit, Array]:
     """The fit, and whether it is a success whose normal equations were accurate."""
     run, facts, how = (
         run._replace(notes=None),
-        _Facts.of(problem),
+        Facts.of(problem),
         _Measure.of(problem, task.solver),
     )
 
@@ -147,7 +147,7 @@ def _conclude_by(route: Route, task: Task, problem: Problem, run: Run) -> tuple[
     """`_conclude`, from Python."""
     how, run = _Measure.of(problem, task.solver), run._replace(notes=None)
     found = problem.at_a_point(route)(_compact_sums, task.objective, run.point.x, run.status, how)
-    return route.call(_fit_from, *found, task.solver, run, task.x, _Facts.of(problem))
+    return route.call(fit_from, *found, task.solver, run, task.x, Facts.of(problem))
 
 
 def _sums(residuals: Residuals, x: Array, status: Array, how: _Measure) -> tuple[Sums, dict]:
@@ -165,7 +165,7 @@ def _compact_sums(
 
 
 def _error_bars(
-    found: Sums, of_sets: dict, solver: Solver, run: Run, start: Array, facts: _Facts
+    found: Sums, of_sets: dict, solver: Solver, run: Run, start: Array, facts: Facts
 ) -> ErrorBars:
     if facts.why_no_errors == Doubt.NONE:
         bars = error_bars.assess(found, solver, run, start, facts.absolute_sigma)
@@ -174,16 +174,14 @@ def _error_bars(
     return bars._replace(details=bars.details._replace(**of_sets))
 
 
-def _fit_from(
-    found: Sums, of_sets: dict, solver: Solver, run: Run, start: Array, facts: _Facts
+def fit_from(
+    found: Sums, of_sets: dict, solver: Solver, run: Run, start: Array, facts: Facts
 ) -> tuple[Fit, Array]:
     bars = _error_bars(found, of_sets, solver, run, start, facts)
     return _fit(bars, found.unit, solver, run, facts)
 
 
-def _fit(
-    bars: ErrorBars, unit: Array, solver: Solver, run: Run, facts: _Facts
-) -> tuple[Fit, Array]:
+def _fit(bars: ErrorBars, unit: Array, solver: Solver, run: Run, facts: Facts) -> tuple[Fit, Array]:
     result = assemble(solver, _in_users_units(run, unit))
     details = bars.details._replace(f_scale=facts.f_scale)
     fit = Fit(result, bars.covariance, bars.dof, facts.absolute_sigma, details, facts.loss)

@@ -78,7 +78,7 @@ def omitted(sums: Sums, solver: Solver, run: Run, reason: Doubt) -> ErrorBars:
     errors = where(fixed, 0, jnp.full_like(x, blank()))
     doubts = _first_doubt((~fixed, reason))
     details = Details(errors, None, doubts, sums.chi_square.astype(x.dtype))
-    return ErrorBars(None, sums.count - space.dimension(x), details, jnp.bool(True))
+    return ErrorBars(None, sums.dof(space.dimension(x)), details, jnp.bool(True))
 
 
 def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool) -> ErrorBars:
@@ -100,7 +100,7 @@ def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool
     if frame is not None:
         normals = free.sum(dtype=jnp.int32) - space.dimension(x)
         step, inverse = frame(step), _embedded(inverse, frame, normals)
-    dof, spread = sums.count - inverse.rank, jnp.sqrt(inverse.matrix.diagonal())
+    dof, spread = sums.dof(inverse.rank), jnp.sqrt(inverse.matrix.diagonal())
 
     squares, rounding, count = sums.squares, sums.rounding, sums.count.astype(sums.squares.dtype)
     exact = squares <= (_EXACT * rounding) ** 2 * count

@@ -46,6 +46,10 @@ class Sums:
     culprit: Array  # the first observation that is not finite, as a flat index, or -1
     # Each observation's share of `chi_square`, until the sums are made `compact`.
     shares: Array | None = None
+    eliminated: Array | None = None  # how many parameters of a global fit belong to other rows
+
+    def dof(self, rank: Array) -> Array:
+        return self.count - rank if self.eliminated is None else self.count - self.eliminated - rank
 
     def by_set(self, sets: DataSets) -> dict[str, Any]:
         """The fields of `Details` that are told for each data set."""

@@ -122,7 +122,7 @@ def solve(
         return objective.jit(run_to_the_end)(setup, x0)
 
 
-def is_eager(call: options.Call, progress: bool) -> bool:
+def is_eager(call: PyTree, progress: bool) -> bool:
     """Whether Python can drive the solve."""
     eager = python_loop.is_eager(call)
     if progress and not eager:

@@ -120,9 +120,13 @@ class Space:
         """
         return rows
 
+    def is_movable(self, x: Array) -> Array:
+        """The variables that are neither fixed nor on a bound, off any manifold."""
+        return self.tangential(x, jnp.ones_like(x)) != 0
+
     def dimension(self, x: Array) -> Array:
         """The number of directions along which a solution at x can shift."""
-        return jnp.sum(self.tangential(x, jnp.ones_like(x)) != 0, dtype=jnp.int32)
+        return jnp.sum(self.is_movable(x), dtype=jnp.int32)
 
     def pooled(self, sizes: Array) -> Array:
         """With the largest size for all the variables that a direction of the `frame` mixes."""
