@@ -14,11 +14,11 @@ from bench.reference import Missing
 
 TIMED = (
     *("batches", "fits", "compiling", "large", "bounded", "scaling", "calls", "tuning"),
-    *("manifolds", "pinn", "stochastic", "earlier"),
+    *("manifolds", "pinn", "stochastic", "large_fits", "earlier"),
 )
 COUNTED = (  # the longest first
     *("family", "cutest", "earlier_counts", "derivatives", "error_bars", "verdicts"),
-    *("eager_verdicts", "certificates", "scipy_suite", "nist", "preconditioning"),
+    *("eager_verdicts", "certificates", "residuals", "scipy_suite", "nist", "preconditioning"),
 )
 BENCHMARKS = TIMED + COUNTED
 

@@ -147,7 +147,7 @@ def fit(
     """
     if np.ndim(fit.success):
         raise ValueError("`fit` must be a single fit, with `xdata` and `ydata` of one shape (n,).")
-    drawn = [_drawing(fit, *each, args) for each in _data_sets(model, xdata, ydata, sigma)]
+    drawn = [_drawing(fit, args, *each) for each in _data_sets(model, xdata, ydata, sigma)]
     ax = _axes(ax)
     panel = ax.inset_axes((0, -_PANEL_DEPTH, 1, 0.3), sharex=ax)
     panel.axhline(0, color="C1" if len(drawn) == 1 else "0.5", linewidth=1)
@@ -202,7 +202,7 @@ def _data_sets(model: Callable[..., Any], xdata: Any, ydata: Any, sigma: Any) ->
 
 
 def _drawing(
-    fit: Fit, name: Any, model: Callable, xdata: Any, ydata: Any, sigma: Any, args: Any
+    fit: Fit, args: Any, name: Any, model: Callable, xdata: Any, ydata: Any, sigma: Any
 ) -> _Drawing:
     x, y = _values(xdata, "xdata"), _values(ydata, "ydata")
     sigma = None if sigma is None else _values(sigma, "sigma")

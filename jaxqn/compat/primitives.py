@@ -121,7 +121,7 @@ def single_indices(lookup: Operation, starts: list[Any]) -> dict[int, np.ndarray
 
 
 def sums_last_axis(operation: Operation) -> bool:
-    if operation.name != "reduce_sum":
+    if operation.name != "reduce_sum" or has_sharding(operation):
         return False
     return tuple(operation.params["axes"]) == (operation.input_types[0].ndim - 1,)
 

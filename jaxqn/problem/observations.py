@@ -70,7 +70,7 @@ class Observations(NamedTuple):
         if len(sets) == 1:
             return sets[0]
         y, root = jnp.concatenate([each.y for each in sets]), None
-        present = None if sets[0].present is None else jnp.hstack([s.present for s in sets])
+        present = jax.tree.map(lambda *parts: jnp.hstack(parts), *(each.present for each in sets))
         weight = jnp.concatenate([jnp.broadcast_to(each.weight, each.y.shape) for each in sets])
         if any(each.root is not None for each in sets):
             roots = [np.ones((1, 1), y.dtype) if s.root is None else s.root for s in sets]

@@ -210,7 +210,8 @@ def _without_derivative(function: Callable[[], Any]) -> Any:
     """Whatever it closes over is held constant, so that its loop is never differentiated."""
     program, outputs = jax.make_jaxpr(function, return_shape=True)()
     constants = lax.stop_gradient(jaxprs.constants_of(program))
-    return jax.tree.structure(outputs).unflatten(jaxprs.interpret(program, [], constants=constants))
+    leaves = jaxprs.interpret(program, [], constants=constants)
+    return jax.tree.unflatten(jax.tree.structure(outputs), leaves)
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxqn.arrays.ops import is_positive, where
 from jaxqn.arrays.trees import PyTree, is_traced, node, static
 from jaxqn.compat import fingerprint
 from jaxqn.data.layout import Layout
-from jaxqn.linalg.products import dot, masked_dot, matmul, max_norm, norm
+from jaxqn.linalg.products import dot, matmul, max_norm, norm
 from jaxqn.manifolds import Euclidean, Manifold
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Ray, Secant, Space
@@ -89,10 +89,8 @@ class Riemannian(Space):
             if isinstance(m, Euclidean):
                 return jnp.ones_like(x)
             places = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
-            entry = lambda k: masked_dot(
-                places == k, m.tangent(x, (places == k).astype(x.dtype)), 1
-            )
-            return jax.lax.map(entry, places.ravel())
+            unit = lambda k: (places == k).astype(x.dtype)
+            return jax.lax.map(lambda k: dot(unit(k), m.tangent(x, unit(k))), places.ravel())
 
         return jnp.round(jnp.sum(self.unfixed(self._each(diagonal, x)))).astype(jnp.int32)
 

@@ -17,7 +17,10 @@ _SHORT_SUM = 8  # terms
 
 
 def ravelling(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """`function`, with its elementwise steps on vectors. XLA cancels the reshapes between them."""
+    """`function`, with its elementwise steps on vectors, and `with_sums_written_out`.
+
+    XLA cancels the reshapes between those steps.
+    """
     return lambda x: jaxprs.interpret(jax.make_jaxpr(lambda x: function(x))(x), [x], _rule)[0]
 
 
@@ -29,7 +32,8 @@ def with_sums_written_out(function: Callable[[Array], T]) -> Callable[[Array], T
 
     def written_out(x: Array) -> T:
         program, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-        return jax.tree.structure(outputs).unflatten(jaxprs.interpret(program, [x], _as_additions))
+        leaves = jaxprs.interpret(program, [x], _as_additions)
+        return jax.tree.unflatten(jax.tree.structure(outputs), leaves)
 
     return written_out
 
@@ -46,7 +50,7 @@ def _rule(operation: Operation, inputs: list[Any]) -> list[Any]:
     if (inner := operation.jitted) is not None:
         return jaxprs.interpret(inner, inputs, _rule)
     if operation.name not in primitives.ELEMENTWISE or primitives.has_sharding(operation):
-        return operation(inputs)
+        return _as_additions(operation, inputs)
     image, types = operation.output_types[0], operation.input_types
     broadcasts = any(kind.shape not in ((), image.shape) for kind in types)
     if broadcasts or image.ndim < 2 or image.shape[-1] >= _SHORT_ROW:

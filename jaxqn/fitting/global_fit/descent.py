@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.arrays.ops import select, where
+from jaxqn.arrays.trees import node, static
 from jaxqn.fitting.global_fit import elimination
 from jaxqn.fitting.global_fit.elimination import Places, Reduced
 from jaxqn.loop import state
@@ -37,10 +38,10 @@ class Joint(NamedTuple):
     unit: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@node
 class Descent:
-    places: Places
-    rescale: bool
+    places: Places = static()
+    rescale: bool = static()
 
     def begin(self, solver: Solver, starts: Array, lower: Array, upper: Array) -> Joint:
         """The shared parameters start from their median, within the bounds of all rows."""
@@ -49,9 +50,11 @@ class Descent:
         shared = jnp.nanmedian(starts[:, places], axis=0)
         space = dataclasses.replace(solver.space, **bounds).anchored(shared)
         solver = dataclasses.replace(solver, space=space)
-        status = jnp.full(count, Status.RUNNING, jnp.int32)
+        status = jnp.full(count, jnp.int32(Status.RUNNING))
         rows, one = Fitted(starts, status, jnp.zeros(starts.shape, bool)), jnp.ones_like(shared[0])
-        return Joint(solver, state.start(solver, shared, None), starts, rows, status != 0, one)
+        return Joint(
+            solver, state.start(solver, shared, None), starts, rows, jnp.ones(count, bool), one
+        )
 
     def trial(self, joint: Joint) -> tuple[Array, Array]:
         """The next shared parameters, and the rows' starts with those.

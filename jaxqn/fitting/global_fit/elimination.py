@@ -88,8 +88,9 @@ class Reduce:
         # This allows for the last step in its own parameters, which the row's fit has not taken.
         slopes = vecmat(where(free, point.gradient, 0), split.inverse)
         gradient = point.gradient[np.array(self.places)] - matvec(split.cross.T, slopes)
-        is_plain = found.robust is None or weights is None
-        weight = 1.0 if is_plain else jnp.sum(weights) / found.count.astype(x.dtype)
+        weight: Any = 1.0
+        if found.robust is not None and weights is not None:
+            weight = jnp.sum(weights) / found.count.astype(x.dtype)
         factor = jnp.sqrt(2 * weight).astype(x.dtype) * split.shared
         reduced = Reduced(point.value, gradient, factor, found.unit.astype(x.dtype))
         return Row(point, compact, found.by_set(problem.sets), solver, reduced)

@@ -41,11 +41,11 @@ class Plan:
         return [*leaves, *rows[len(leaves) :]]
 
     def begun(self, route: Route, each: Each, solver: Solver) -> Joint:
-        return route.call(self.descent.begin, solver, *each(_start_and_bounds, None))
+        return route.call(Descent.begin, self.descent, solver, *each(_start_and_bounds, None))
 
     def evaluated(self, each: Each, starts: Array) -> tuple[Fitted, Row]:
         run = each(solving.whole, starts).result.state.run
-        flat = np.zeros(starts.shape, bool) if run.flat is None else run.flat
+        flat: Any = np.zeros(starts.shape, bool) if run.flat is None else run.flat
         return Fitted(run.point.x, run.status, flat), each(Reduce(self.descent.places), run.point.x)
 
     def descended(
@@ -54,9 +54,11 @@ class Plan:
         """`watch` sees the fit after each pass, and may stop it."""
 
         def take_pass(joint: Joint) -> Joint:
-            shared, starts = route.call(self.descent.trial, joint)
+            shared, starts = route.call(Descent.trial, self.descent, joint)
             fitted, rows = self.evaluated(each, starts)
-            return watch(route.call(self.descent.after, joint, shared, fitted, rows.reduced))
+            return watch(
+                route.call(Descent.after, self.descent, joint, shared, fitted, rows.reduced)
+            )
 
         joint = self.begun(route, each, solver)
         return route.while_loop(lambda joint: joint.run.running, take_pass, joint)
