@@ -1,6 +1,6 @@
-"""The problems of Moré, Garbow and Hillstrom (1981), written from the paper's formulas.
+"""The problems of Moré, Garbow and Hillstrom (1981): its 35 sums of squares, and its 14 systems.
 
-The sizes and the least sums of squares are those of the paper and of MINPACK's own tests.
+The systems come in the sizes of MINPACK's own tests.
 """
 
 from collections.abc import Callable

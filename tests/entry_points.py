@@ -111,4 +111,31 @@ def derivative(mean, *args):
     )
 
 
+def residuals(mean, *args):
+    residual = lambda x, *args: {"a": x - mean(*args) + 0.1, "b": x - mean(*args) - 0.1}
+    return jaxqn.least_squares(residual, 1.0, args).x
+
+
+def many_unknowns(mean, *args):
+    residual = lambda x, *args: (x - mean(*args), jnp.diff(x) - 1e-4)
+    return jaxqn.least_squares(residual, jnp.ones(300), args, errors=None).x[150]
+
+
+def root(mean, *args):
+    return jaxqn.root(lambda x, *args: x**3 - mean(*args) ** 3, 1.0, args).x
+
+
+def errors_in_x(mean, *args):
+    model, x = lambda p, x, *args: p - mean(*args) + x, np.arange(2.0)
+    return jaxqn.curve_fit(model, 1.0, x, [-0.1, 1.1], args=args, sigma_x=0.5).x
+
+
+def global_fit(mean, *args):
+    model, x = lambda p, x, *args: p[0] - mean(*args) + p[1] * x, np.array([-1.0, 0, 1])
+    y = np.array([[-1, 0.2, 1], [-2, -0.2, 2]])
+    return jaxqn.curve_fit_batch(model, [1, 1], x, y, args=args, shared=[True, False]).x[0, 0]
+
+
+OF_RESIDUALS = [residuals, many_unknowns, root, errors_in_x, global_fit]
 EVERY_ENTRY_POINT = [*ENTRY_POINTS, watched, limited, fit_batch, profile, stochastic, derivative]
+EVERY_ENTRY_POINT += OF_RESIDUALS
