@@ -79,8 +79,8 @@ _MESSAGES = {
         "or values differ. Give all the same, or stack their variables in one problem."
     ),
     Status.NOT_A_ROOT: (
-        "No step brings the equations nearer to zero, yet they are not zero. Try another start, "
-        "and check that a solution exists within any bounds."
+        "No step brings the equations nearer to zero, yet they are not zero, or have only "
+        "underflowed. Try another start, and check that a solution exists."
     ),
 }
 

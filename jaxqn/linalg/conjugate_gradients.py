@@ -71,7 +71,7 @@ def solve(
 
 
 def truncated(operator: Operator, b: Array, residual: Any, most_steps: int) -> tuple[Array, Array]:
-    """For a definite operator: the last iterate, and whether its residual is within that length.
+    """For a semidefinite operator: the last iterate, and whether it has reached that residual.
 
     The last is the lowest on the quadratic, which makes it the best step of a descent.
     """
@@ -79,7 +79,9 @@ def truncated(operator: Operator, b: Array, residual: Any, most_steps: int) -> t
     def step(state: tuple) -> tuple:
         x, rest, direction, square, steps = state
         applied = operator(direction)
-        length = square / dot(direction, applied)
+        curvature = dot(direction, applied)
+        length = where(curvature > 0, square / curvature, 0)
+        steps = where(curvature > 0, steps, most_steps)
         x, rest = x + length * direction, rest - length * applied
         return x, rest, rest + dot(rest, rest) / square * direction, dot(rest, rest), steps + 1
 

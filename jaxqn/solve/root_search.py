@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.ops import is_positive, where
+from jaxqn.arrays.ops import is_positive, select, where
+from jaxqn.arrays.pseudorandom import pseudorandom_like
 from jaxqn.execution.route import Route
 from jaxqn.execution.task import Task
-from jaxqn.linalg.products import max_norm
+from jaxqn.linalg.products import max_norm, norm
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.matrix_free import MatrixFree
 from jaxqn.problem.residuals import Residuals
@@ -29,21 +30,27 @@ from jaxqn.termination.deferred import Deferred
 # From this many unknowns, a Jacobian and its factorisation cost more than Broyden's extra steps.
 FEWEST_FOR_BROYDEN = 32
 _ROUNDS = 6
-# After one of these a descent can only be begun anew. Any other failure ends the search.
-_STALLS = (Status.RUNNING, Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED)
-_ESCAPES = (Status.UNBOUNDED, Status.NONFINITE_REGION)
+_SCATTER = 0.1  # of each variable: how far from the start a round begins anew
+_LIMITS = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED, Status.INVALID_BOUNDS
 
 
 class _Search(NamedTuple):
-    run: Run  # finished, with no curvature
-    largest_x: Array
+    run: Run  # of the last round, finished and with no curvature
+    start: Array
+    nearest: Array  # the root, or the end of a round with the least residuals
+    distance: Array  # the norm of those
     rounds: Array
     found: Array
 
     @property
+    def sizes(self) -> Array:
+        return _sizes(self.start)
+
+    @property
     def goes_on(self) -> Array:
+        has_begun = (self.rounds == 0) | (self.distance < jnp.inf)
         return (
-            ~self.found & (self.rounds < _ROUNDS) & _is_among(self.run.status, _STALLS + _ESCAPES)
+            ~self.found & has_begun & (self.rounds < _ROUNDS) & ~_is_among(self.run.status, _LIMITS)
         )
 
 
@@ -61,51 +68,53 @@ def find(route: Route, task: Task) -> Run:
     """The task's termination must end a descent at its first stall, and no sooner."""
     residuals, solver = task.objective, task.solver
     at: Callable = route.with_program if isinstance(residuals, MatrixFree) else route.with_jacobian
-    search = route.call_for_host(_begun, solver, task.x)
-    start = search.run.point.x
+    call, eps = route.call_for_host, solver.eps
 
-    def descended(search: _Search, by: Solver, residuals: Residuals, earlier: Any) -> Run:
-        x = search.run.point.x
-        observed = at(_weighted, residuals, x, search.rounds)
-        weighted = dataclasses.replace(residuals, observed=observed)
+    def descended(search: _Search, by: Solver, residuals: Residuals, earlier: Run | None) -> Run:
+        x = search.start if earlier is None else earlier.point.x
+        weighted = dataclasses.replace(
+            residuals, observed=at(_weighted, residuals, x, search.rounds)
+        )
         return route.solve(task._replace(objective=weighted, solver=by, earlier=earlier))
 
     def tested(search: _Search, run: Run, residuals: Residuals, thorough: bool) -> _Search:
-        search, zeroed = route.call_for_host(_after, solver, search, run)
-        x, eps = search.run.point.x, solver.eps
+        x, zeroed = run.point.x, call(_zeroed, solver, search, run.point.x)
         values, noise = at(_with_rounding, residuals, x, eps)
-        found = route.call_for_host(root_test.holds, values, noise)
-        at_zeros = lambda: route.call_for_host(
-            root_test.holds, *at(_with_rounding, residuals, zeroed, eps)
-        )
+        found = call(root_test.holds, values, noise)
+        at_zeros = lambda: call(root_test.holds, *at(_with_rounding, residuals, zeroed, eps))
         moves = route.when(~found & (zeroed != x).any(), at_zeros, found & False)
         found |= moves
         if thorough:
-            given = residuals, solver, search, values, noise
+            given = residuals, solver, x, search.start, values, noise
             found = route.when(~found, lambda: route.with_program(_is_in_noise, *given), found)
-        return route.call_for_host(_concluded, search, found, moves, zeroed)
+        return call(_after, search, run, values, found, moves, zeroed)
 
     def next_round(search: _Search) -> _Search:
-        search, earlier = route.call_for_host(_reopened, search, start)
-        return tested(search, descended(search, solver, residuals, earlier), residuals, True)
+        run = descended(search, solver, residuals, call(_reopened, solver, search))
+        return tested(search, run, residuals, thorough=True)
 
+    search, plain = call(_begun, solver, task.x), residuals.unpatched()
     if (first := first_solver(residuals, solver)) is not None:
-        plain = residuals.unpatched()
-        search = tested(search, descended(search, first, plain, None), plain, False)
-    return route.call_for_host(_ended, route.while_loop(lambda s: s.goes_on, next_round, search))
+        search = tested(search, descended(search, first, plain, None), plain, thorough=False)
+    search = route.while_loop(lambda search: search.goes_on, next_round, search)
+    points = call(root_test.way_back, search.nearest, search.start)
+    return call(_ended, search, [at(_with_terms, plain, x) for x in points])
+
+
+def _sizes(x: Array) -> Array:
+    """A zero tells nothing of a variable's size."""
+    return where(is_positive(jnp.abs(x)), jnp.abs(x), 1)
 
 
 def _begun(solver: Solver, x: Array) -> _Search:
     run = Task(None, solver, x).start_with(None)._replace(curvature=None, work=None)
-    # A start of zero tells nothing of a variable's size.
-    largest = where(is_positive(jnp.abs(run.point.x)), jnp.abs(run.point.x), 1)
-    return _Search(run, largest, jnp.int32(0), jnp.bool(False))
+    far = jnp.full_like(run.point.value, jnp.inf)
+    return _Search(run, run.point.x, run.point.x, far, jnp.int32(0), jnp.bool(False))
 
 
 def _weighted(residuals: Residuals, x: Array, rounds: Array) -> Any:
     """The observations of a round. One in three leaves the equations in their own units."""
-    sizes = where(is_positive(jnp.abs(x)), jnp.abs(x), 1)
-    values, terms = residuals.term_sizes(x, sizes)
+    values, terms = _with_terms(residuals, x)
     scale = jnp.abs(values) + where(terms < jnp.inf, terms, 0)
     scale = where(rounds % 3 == 2, max_norm(values), scale)
     weight = where(is_positive(scale) & (scale < jnp.inf), 1 / scale, 1)
@@ -117,46 +126,57 @@ def _with_rounding(residuals: Residuals, x: Array, eps: Any) -> tuple[Array, Arr
     return values, eps * terms
 
 
+def _with_terms(residuals: Residuals, x: Array) -> tuple[Array, Array]:
+    return residuals.term_sizes(x, _sizes(x))
+
+
 def _is_in_noise(
-    residuals: Residuals, solver: Solver, search: _Search, values: Array, rounding: Array
+    residuals: Residuals, solver: Solver, x: Array, start: Array, values: Array, rounding: Array
 ) -> Array:
-    x = search.run.point.x
-    noise = root_test.measured_noise(residuals, solver.space, x, search.largest_x, solver.eps)
+    noise = root_test.measured_noise(residuals, solver.space, x, _sizes(start), solver.eps)
     return root_test.holds(values, jnp.fmax(rounding, noise))
 
 
-def _after(solver: Solver, search: _Search, run: Run) -> tuple[_Search, Array]:
-    """The search after a descent, and its point with zeros for the variables that tend to zero.
+def _zeroed(solver: Solver, search: _Search, x: Array) -> Array:
+    """With zeros for the variables that tend to zero, which would else never pass the test.
 
-    Those would else never pass the test. Each round asks more of them before it tries that.
+    Each round asks more of them, so that a variable that is merely small is at last left alone.
     """
-    x, rounds = run.point.x, search.rounds + 1
+    least = solver.eps ** ((search.rounds + 1).astype(x.dtype) / 3) * search.sizes
+    return solver.space.enter(where(jnp.abs(x) <= least, 0, x))[0]
+
+
+def _after(
+    search: _Search, run: Run, values: Array, found: Array, moves: Array, zeroed: Array
+) -> _Search:
+    found &= (run.status != Status.INVALID_BOUNDS) & jnp.isfinite(run.point.x).all()
+    here = where(moves, zeroed, run.point.x), norm(values).astype(zeroed.dtype)
+    nearest = select(found | (here[1] < search.distance), here, (search.nearest, search.distance))
     run = Run(run.point, None, run.nit, run.nfev, run.status, run.history, None)
-    least = solver.eps ** (rounds.astype(x.dtype) / 3) * search.largest_x
-    zeroed = solver.space.enter(where(jnp.abs(x) <= least, 0, x))[0]
-    return search._replace(run=run, rounds=rounds), zeroed
+    return _Search(run, search.start, *nearest, search.rounds + 1, found)
 
 
-def _concluded(search: _Search, found: Array, moves: Array, zeroed: Array) -> _Search:
-    point = search.run.point._replace(x=where(moves, zeroed, search.run.point.x))
-    found &= search.run.status != Status.INVALID_BOUNDS
-    return search._replace(run=search.run._replace(point=point), found=found)
+def _reopened(solver: Solver, search: _Search) -> Run:
+    """The run that the next round goes on from. In a batch it is void if the search has ended.
 
-
-def _reopened(search: _Search, start: Array) -> tuple[_Search, Run]:
-    """The search with the start of its next round, and the run that this goes on from."""
-    run = search.run
-    anew = _is_among(run.status, _ESCAPES) | (search.rounds % 3 == 2)
-    run = run._replace(point=run.point._replace(x=where(anew, start, run.point.x)))
-    tiny = jnp.full_like(start, jnp.finfo(start.dtype).tiny)
+    A new beginning is beside the start, since that may be a stationary point of the squares.
+    """
+    run, start = search.run, search.start
+    escaped = _is_among(run.status, (Status.UNBOUNDED, Status.NONFINITE_START))
+    beside = start + _SCATTER * search.sizes * pseudorandom_like(start, search.rounds)
+    x = where(escaped | (search.rounds % 3 == 2), solver.space.enter(beside)[0], run.point.x)
     status = where(search.goes_on, jnp.int32(Status.RUNNING), jnp.int32(Status.STOPPED))
-    return search._replace(run=run), run._replace(status=status, notes=Extremes(tiny, tiny))
+    tiny = jnp.full_like(start, jnp.finfo(start.dtype).tiny)
+    return run._replace(point=run.point._replace(x=x), status=status, notes=Extremes(tiny, tiny))
 
 
-def _ended(search: _Search) -> Run:
-    status = search.run.status
-    status = where(_is_among(status, _STALLS), jnp.int32(Status.NOT_A_ROOT), status)
-    return search.run._replace(status=where(search.found, jnp.int32(Status.CONVERGED), status))
+def _ended(search: _Search, on_way_back: list) -> Run:
+    run = search.run
+    stands = _is_among(run.status, _LIMITS) | ~(search.distance < jnp.inf)
+    status = where(stands, run.status, jnp.int32(Status.NOT_A_ROOT))
+    found = search.found & ~root_test.has_underflowed(search.nearest, search.start, on_way_back)
+    status = where(found, jnp.int32(Status.CONVERGED), status)
+    return run._replace(point=run.point._replace(x=search.nearest), status=status)
 
 
 def _is_among(status: Any, kinds: tuple[Status, ...]) -> Any:

@@ -6,6 +6,7 @@ ill-conditioned system can take more products than a factorisation would cost. F
 factorises, if there is room.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -26,7 +27,7 @@ from jaxqn.steps.levenberg_marquardt import Damping, LevenbergMarquardt
 from jaxqn.tracing.long_rows import with_sums_written_out
 
 _FORCING = 0.01  # the share of the gradient that a step may leave in the linear model
-_ROUNDINGS = 4  # times eps and the root of the value: the error of the scaled gradient
+_ROUNDINGS = 4  # a gain of up to this many is slight
 _MOST_PRODUCTS = 10_000  # for one step, so that Ctrl-C is heeded
 
 
@@ -110,8 +111,9 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
         search = self._adapted(search, norms, now, restart)
 
         budget = x.size if residuals.may_factorise else min(2 * x.size, _MOST_PRODUCTS)
-        solve = lambda damping: _solve(lambda v: transposed(root(v)), norms, damping, now, budget)
-        steps, solved = _while_lost(solve, *self._dampings(norms, search, now))
+        solve = functools.partial(_solve, lambda v: transposed(root(v)), norms, now, budget)
+        is_slight = functools.partial(_is_slight, now, norms)
+        steps, solved = _in_turn(solve, *self._dampings(norms, search, now), is_slight)
         search, proposal = self._persistent(steps, norms, search, now, restart)
         along = root(_displacement(proposal, now))
         failed = ~solved & residuals.may_factorise
@@ -133,39 +135,54 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
 
 
 def _solve(
-    matrix: Linear, norms: Array, damping: Array, now: Transition, budget: int
+    matrix: Linear, norms: Array, now: Transition, budget: int, damping: Array, forcing: Array
 ) -> tuple[Array, Array, Array]:
     """The d with (B + D²) d = g, whether it has met the tolerance, and whether D has mattered."""
     free, eps = now.attempt.space.free(now.point), now.attempt.eps[0]
     size = jnp.hypot(norms, damping)
     scale = where(is_positive(size) & (True if free is None else free), 1 / size, 0)
-    # Products cannot show an eigenvalue below their own rounding.
-    ridge, b = jnp.maximum((damping * scale) ** 2, eps), scale * now.gradient
+    ridge, b = (damping * scale) ** 2, scale * now.gradient
     length = where(is_positive(norm(b)), norm(b), 1)
-    tolerance = jnp.maximum(_FORCING, _ROUNDINGS * eps * jnp.sqrt(now.point.value) / length)
+    # Less than this could hide no gain above the root of eps, at an eigenvalue of eps.
+    tolerance = jnp.maximum(forcing, eps**0.75 * jnp.sqrt(now.point.value) / length)
     operator = lambda vector: scale * matrix(scale * vector) + ridge * vector
     found, met = conjugate_gradients.truncated(operator, b / length, tolerance, budget)
-    damped = norm((ridge - eps) * found) > tolerance
-    return scale * length * found, met & ~jnp.isnan(norms).any(), damped
+    return scale * length * found, met & ~jnp.isnan(norms).any(), norm(ridge * found) > tolerance
 
 
-def _while_lost(
-    solve: Callable[[Array], tuple], dampings: Array, is_lost: Callable[[Array], Array]
+def _in_turn(
+    solve: Callable[[Array, Array], tuple], dampings: Array, is_lost: Callable, is_slight: Callable
 ) -> tuple[Array, Array]:
     """The steps for those dampings, and whether the last that was needed has met its tolerance.
 
-    A step stands in for the later ones if it is not lost, or if its damping has not mattered.
+    A step stands in for the later ones if it is not lost, or if its damping has not mattered. But
+    a rough one may miss a gain along small eigenvalues, so if it is slight, the last is solved in
+    full.
     """
+    last = len(dampings) - 1
 
     def add(state: tuple) -> tuple:
-        k, steps, _, _ = state
-        step, met, damped = solve(take(dampings, k))
+        k, steps, _ = state
+        step, met, damped = solve(take(dampings, k), (k < last).astype(steps.dtype) * _FORCING)
         later = jnp.arange(len(steps), dtype=jnp.int32) >= k
-        steps = where(later[:, None], step[None], steps)
-        return k + 1, steps, met, is_lost(step) & damped & (k + 1 < len(steps))
+        following = where(
+            damped, k + 1, where(is_slight(step) & (k < last), jnp.int32(last), last + 1)
+        )
+        return (
+            where(is_lost(step), following, last + 1),
+            where(later[:, None], step[None], steps),
+            met,
+        )
 
-    start = jnp.int32(0), jnp.zeros_like(dampings), jnp.bool(True), jnp.bool(True)
-    return control.while_loop(lambda state: state[3], add, start)[1:3]
+    start = jnp.int32(0), jnp.zeros_like(dampings), jnp.bool(True)
+    return control.while_loop(lambda state: state[0] <= last, add, start)[1:]
+
+
+def _is_slight(now: Transition, norms: Array, step: Array) -> Array:
+    """Whether it gains no more than rounding the value or x could."""
+    eps, x_eps = now.attempt.eps
+    rounding = eps * now.point.value + norm(x_eps * norms * now.magnitude) ** 2
+    return dot(step, now.gradient) <= _ROUNDINGS * rounding
 
 
 def _displacement(proposal: Proposal, now: Transition) -> Array:

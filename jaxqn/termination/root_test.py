@@ -20,11 +20,30 @@ from jaxqn.spaces.box import Box
 from jaxqn.tracing import autodiff_modes
 
 _MARGIN = 4  # on the noise
+_WAY_BACK = 0.01  # the share of the way to the start
+_FAR = 0.1  # of a variable
 _PROBES = 16  # on each side
 
 
 def holds(values: Array, noise: Array) -> Array:
     return jnp.all(jnp.abs(values) <= _MARGIN * where(noise < jnp.inf, noise, 0))
+
+
+def way_back(x: Array, start: Array) -> tuple[Array, Array, Array]:
+    """The points that `has_underflowed` needs."""
+    return x, x + _WAY_BACK * (start - x), start
+
+
+def has_underflowed(x: Array, start: Array, found: list[tuple[Array, Array]]) -> Array:
+    """Whether an equation has only faded to zero, as exp(-x) does. Behind a root it rises.
+
+    `found` has the values and the sizes of their terms. After a short way, rounding could hide the
+    rise behind a multiple root.
+    """
+    (at_x, terms), (behind, _), (at_start, _) = found
+    limits, far = jnp.finfo(at_x.dtype), jnp.any(jnp.abs(x - start) > _FAR * jnp.abs(x))
+    least = jnp.minimum(limits.tiny / limits.eps**2, limits.eps**2 * jnp.abs(at_start))
+    return far & jnp.any((at_x == 0) & (terms < least) & (jnp.abs(behind) < least))
 
 
 class _Side(NamedTuple):

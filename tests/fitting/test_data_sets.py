@@ -44,6 +44,7 @@ def test_each_set_has_its_own_sigma_and_its_own_chi_square():
     assert f"χ² of 'cold'   {cold:.6g}" in repr(pickle.loads(pickle.dumps(fit)))
 
 
+@pytest.mark.slow
 def test_gaps_belong_to_their_own_set():
     x = {"warm": X["warm"], "cold": np.where(np.arange(20) == 0, np.nan, X["cold"])}
     y = {"warm": np.where(np.arange(12) == 5, np.nan, Y["warm"]), "cold": Y["cold"]}
@@ -54,6 +55,7 @@ def test_gaps_belong_to_their_own_set():
     assert "at observation [5] of 'warm'" in fit.message
 
 
+@pytest.mark.slow
 def test_a_batch_takes_data_sets():
     cubes = {name: np.stack([y, 2 * y]) for name, y in Y.items()}
     fits = jaxqn.curve_fit_batch(model, START, X, cubes)
@@ -61,6 +63,7 @@ def test_a_batch_takes_data_sets():
     np.testing.assert_allclose(fits.chi_squares["warm"][1], 4 * fits.chi_squares["warm"][0])
 
 
+@pytest.mark.slow
 def test_profile_intervals_take_data_sets():
     low, high = (fit := jaxqn.curve_fit(model, START, X, Y)).profile_intervals(model, X, Y)
     wald = fit.confidence_intervals()

@@ -41,12 +41,14 @@ def agree(fit, expected, rtol=1e-6):
 @pytest.mark.parametrize(
     "sigma_x", [0.1, 1.0, 0.1 * (np.arange(25) % 2)], ids=["small", "large", "some"]
 )
+@pytest.mark.sampled
 def test_a_curve(sigma_x):
     fit = jaxqn.curve_fit(decay, [4, 1], X, Y, 0.05, sigma_x=sigma_x)
     agree(fit, joint(decay, [4, 1], X, Y, 0.05, sigma_x))
     assert fit.dof == 23
 
 
+@pytest.mark.slow
 def test_in_float32_with_other_units():
     expected = joint(decay, [4e6, 1e4], 1e-4 * X, 1e6 * Y, 5e4, 1e-5)
     with jax.enable_x64(False):
@@ -61,6 +63,7 @@ def test_a_line_is_the_first_principal_axis():
     np.testing.assert_allclose(fit.x[1], axis[1] / axis[0])
 
 
+@pytest.mark.slow
 def test_several_coordinates_as_an_array_or_by_name():
     x, surface = np.stack([X, np.cos(3 * X)]), lambda p, x: decay(p, x[0]) + p[2] * x[1] ** 2
     errors = np.array([[0.1], [0.3]])
@@ -75,6 +78,7 @@ def test_several_coordinates_as_an_array_or_by_name():
     agree(fit, joint(surface, [4, 1, 0.1], x, Y + x[1] ** 2, 0.05, np.array([[0.1], [0]])), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_with_gaps_and_errors_of_its_own():
     y, errors = np.stack([Y, np.where(X > 3, np.nan, Y)]), np.array([0.1, 0.2])
     options = {"sigma_x": errors, "mapped": "sigma_x", "nan_policy": "omit"}
@@ -84,6 +88,7 @@ def test_a_batch_with_gaps_and_errors_of_its_own():
         agree(fit, joint(decay, [4, 1], X[kept], Y[kept], 0.05, errors[k]))
 
 
+@pytest.mark.slow
 def test_data_sets_of_which_one_has_exact_x():
     model = lambda p, x: {name: decay(p, t) for name, t in x.items()}
     x, y = ({"a": data[:10], "b": data[10:]} for data in (X, Y))
@@ -108,6 +113,7 @@ def test_the_derivative_by_the_data_allows_for_the_shifts():
     ],
     ids=["mean", "convolution"],
 )
+@pytest.mark.slow
 def test_a_model_that_reads_other_points_is_refused(model):
     with pytest.raises(ValueError, match="depends on that point's x alone"):
         jaxqn.curve_fit(model, [4, 1], X, Y, sigma_x=0.1)

@@ -51,21 +51,18 @@ def test_the_rows_have_the_estimates_and_the_marginal_errors_of_the_joint_fit():
     assert "fixed" not in repr(jax.tree.map(lambda leaf: leaf[0], fits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"lower": {"floor": 3}},
-        pytest.param({"lower": {"rate": 0.9}}, marks=pytest.mark.slow),
-        pytest.param(
-            {"fixed": "floor", "sigma": 0.5, "absolute_sigma": True}, marks=pytest.mark.slow
-        ),
-        pytest.param({"loss": "soft_l1", "f_scale": 0.7}, marks=pytest.mark.slow),
-        pytest.param(
-            {"loss": "poisson", "y": RNG.poisson(TRUTH), "lower": 0}, marks=pytest.mark.slow
-        ),
-        pytest.param({"gtol": 1e-7}, marks=pytest.mark.slow),
+        {"lower": {"rate": 0.9}},
+        {"fixed": "floor", "sigma": 0.5, "absolute_sigma": True},
+        {"loss": "soft_l1", "f_scale": 0.7},
+        {"loss": "poisson", "y": RNG.poisson(TRUTH), "lower": 0},
+        {"gtol": 1e-7},
     ],
-    ids=lambda options: " ".join(options),
+    ids=" ".join,
 )
 def test_options_apply_as_in_the_joint_fit(options):
     agree(fitted(**options), joint(**options))

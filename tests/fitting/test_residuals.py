@@ -29,6 +29,7 @@ def misfit(p, y=Y):
     [{}, {"loss": "cauchy", "f_scale": 0.1}, {"upper": [2.5, 9]}, {"fixed": [False, True]}],
     ids=str,
 )
+@pytest.mark.sampled
 def test_it_gives_the_fit_of_the_same_curve(options):
     fit = jaxqn.least_squares(misfit, [1, 1], **options)
     curve = jaxqn.curve_fit(decay, [1, 1], T, Y, **options)
@@ -54,12 +55,14 @@ def test_a_pytree_of_real_and_complex_residuals_counts_each_number_once():
     assert "χ² of 'waves'" in repr(fit)
 
 
+@pytest.mark.slow
 def test_fewer_residuals_than_unknowns_are_solved_and_leave_the_errors_infinite():
     fit = jaxqn.least_squares(lambda x: jnp.array([x @ x - 4, x[0] - x[1]]), jnp.arange(1.0, 5))
     assert fit.success and fit.chi_square < 1e-28 and np.isinf(fit.standard_errors).all()
 
 
 @pytest.mark.parametrize("size", [1e-25, 1e25])
+@pytest.mark.slow
 def test_residuals_whose_squares_leave_float32_are_rescaled(size, float32):
     fit = jaxqn.least_squares(lambda p: size * misfit(p), [1, 1])
     plain = jaxqn.least_squares(misfit, [1, 1])
@@ -80,6 +83,7 @@ def test_a_residual_that_is_nan_fails_by_its_place_unless_it_is_omitted():
     np.testing.assert_allclose(fit.covariance, curve.covariance, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_maps_and_differentiates():
     rate = lambda y: jaxqn.least_squares(misfit, jnp.ones(2), (y,)).x[1]
     rates, gradients = jax.jit(jax.vmap(jax.value_and_grad(rate)))(np.stack([Y, 2 * Y]))
@@ -88,6 +92,7 @@ def test_it_maps_and_differentiates():
     np.testing.assert_allclose(gradients[0] @ step, (rate(Y + step) - rate(Y - step)) / 2, 1e-5)
 
 
+@pytest.mark.slow
 def test_its_profile_intervals_are_the_curves():
     found = jaxqn.least_squares(misfit, [1, 1]).profile_intervals(misfit)
     expected = jaxqn.curve_fit(decay, [1, 1], T, Y).profile_intervals(decay, T, Y)
@@ -104,6 +109,7 @@ def test_without_errors_a_fit_says_so_and_pickles():
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.sampled
 def test_a_pose_has_the_errors_of_a_fit_by_its_rotation_vector(x64):
     rng = np.random.default_rng(1)
     cloud, turn = rng.normal(size=(20, 3)), Rotation.from_rotvec([0.5, -1, 0.8])
@@ -124,6 +130,7 @@ def test_a_pose_has_the_errors_of_a_fit_by_its_rotation_vector(x64):
     np.testing.assert_allclose(fit.covariance, chain @ covariance @ chain.T, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_direction_that_is_fitted_at_a_pole_converges():
     target = np.array([[0.1, 0, 1], [-0.1, 0, 1], [0, 0.2, 1], [0, -0.2, 1]])
     start, sphere = jnp.array([0.6, 0, 0.8]), jaxqn.manifolds.Sphere(3)

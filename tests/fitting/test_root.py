@@ -21,7 +21,9 @@ ROOTS = {
     "tiny values": (lambda x: 1e-30 * (x * x - 2), 1.0, 2**0.5, 1e-6),
     "huge values": (lambda x: 1e30 * (x * x - 2), 1.0, 2**0.5, 1e-6),
     "a start that is the root": (jnp.sin, 0.0, 0.0, 0),
+    "a start beside the root": (lambda x: x - 1, 1.000001, 1.0, 0),
     "next to its domain's edge": (lambda x: jnp.log(x) + 10, 1.0, np.exp(-10), 1e-5),
+    "from a stationary point": (lambda x: (x * x - 1) * (x * x + 1), 0.0, 1.0, 1e-6),
     "where Newton diverges": (lambda x: jnp.arctan(x - 1), 20.0, 1.0, 1e-6),
 }
 NO_ROOTS = {
@@ -32,22 +34,23 @@ NO_ROOTS = {
     "a small jump": (lambda x: x - 1 + jnp.where(x > 1, 1e-4, -1e-4), 3.0),
     "a pole": (lambda x: 1 / (x - 1), 3.0),
     "a wave far from zero": (lambda x: jnp.sin(x) + 1.5, 3e4),
+    "an underflow": (lambda x: jnp.exp(-x), 0.0),
     "a constant": (lambda x: 0 * x + 1, 3.0),
     "a plateau": (lambda x: jnp.tanh(x) - 1.001, 0.0),
 }
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ROOTS)
 def test_a_root_is_found_at_any_scale(name, x64):
     fun, start, expected, rtol = ROOTS[name]
     with jax.enable_x64(x64):
         result = jaxqn.root(fun, start)
     assert result.success
-    np.testing.assert_allclose(result.x, expected, rtol)
+    np.testing.assert_allclose(abs(result.x), expected, rtol)
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", NO_ROOTS)
 def test_there_is_no_success_without_a_root(name, x64):
     with jax.enable_x64(x64):
@@ -61,6 +64,7 @@ def test_a_local_minimum_of_the_squares_is_not_a_root():
     assert pickle.loads(pickle.dumps(result)).status == Status.NOT_A_ROOT
 
 
+@pytest.mark.slow
 def test_equations_and_unknowns_in_any_units(float32):
     def acid(c):  # an equilibrium, the ion product of water, and the charges
         ions = c["H"] * c["A"] - 1.8e-5 * (0.1 - c["A"])
@@ -72,6 +76,7 @@ def test_equations_and_unknowns_in_any_units(float32):
     np.testing.assert_allclose([result.x["H"], result.x["OH"]], [hydrogen, 1e-14 / hydrogen], 1e-5)
 
 
+@pytest.mark.slow
 def test_complex_roots_and_bounds():
     np.testing.assert_allclose(jaxqn.root(lambda z: z * z + 4, 1 + 1j).x, 2j, atol=1e-15)
     assert jaxqn.root(lambda x: x * x - 4, -1.0, lower=-1.5, upper=0).status == Status.NOT_A_ROOT
@@ -83,6 +88,7 @@ def test_limits_a_callback_and_a_bad_start_keep_their_statuses():
     assert jaxqn.root(jnp.log, -1.0).status == Status.NONFINITE_START
 
 
+@pytest.mark.slow
 def test_a_batch_has_derivatives_and_a_failure_spoils_only_its_own():
     solve = lambda c: jaxqn.root(lambda x, c: x * x - c, 1.0, (c,))
     both = lambda c: (solve(c).status, *jax.value_and_grad(lambda c: solve(c).x)(c))
@@ -98,6 +104,7 @@ def test_second_derivatives():
     np.testing.assert_allclose(jax.grad(jax.grad(cube_root))(8.0), -2 / 9 / 32)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_system_keeps_its_derivative_in_float32(float32):
     matrix = 2 * np.eye(60) - np.eye(60, k=1) - np.eye(60, k=-1)
     middle = lambda b: jaxqn.root(lambda x: matrix @ x - b, jnp.zeros(60)).x[30]

@@ -27,6 +27,7 @@ def matrix_of(stiffness):
 
 
 @pytest.mark.parametrize("stiffness", [3.0, 1e5], ids=["by products", "by a factorisation"])
+@pytest.mark.sampled
 def test_the_estimates_and_the_errors_are_those_of_a_dense_solve(stiffness):
     units = 10 ** RNG.uniform(-6, 6, N)
     residual = lambda z, units, *more: smoothing(z * units, *more)
@@ -39,6 +40,7 @@ def test_the_estimates_and_the_errors_are_those_of_a_dense_solve(stiffness):
     np.testing.assert_allclose(fit.standard_errors * units, errors, 1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_hold_and_the_fit_pickles():
     fit = jaxqn.least_squares(smoothing, np.zeros(N), (NOISY, 3.0), lower=-0.5, errors=None)
     expected = scipy.optimize.lsq_linear(*matrix_of(3.0), (-0.5, np.inf), "bvls").x
@@ -56,6 +58,15 @@ def test_a_bundle_adjustment_reaches_the_noise_and_says_why_it_has_no_errors(x64
         fit = jaxqn.least_squares(workloads.reprojection, start, args)
     assert fit.success and fit.result.nit < 15 and abs(fit.reduced_chi_square - 0.25) < 0.02
     assert fit.covariance is None and "Pass `errors='classical'`" in fit.message
+
+
+@pytest.mark.slow
+def test_a_gain_along_small_eigenvalues_is_not_lost_in_the_rounding_of_float32(float32):
+    n = 10_000
+    steps = np.random.default_rng(5).normal(1, 0.1, n - 1)
+    chain = lambda x: (jnp.diff(x) - steps, x[0], x[-1] - x[0] - n)
+    fit = jaxqn.least_squares(chain, np.zeros(n))
+    assert fit.success and abs(fit.chi_square - (n - steps.sum()) ** 2 / n) < 2e-3
 
 
 def test_its_memory_grows_with_the_size_and_not_with_its_square():
