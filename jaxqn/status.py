@@ -1,6 +1,10 @@
 """Why a run stopped, and what to do about it."""
 
 import enum
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -83,6 +87,10 @@ _MESSAGES = {
         "underflowed. Try another start, and check that a solution exists."
     ),
 }
+
+
+def is_among(status: Any, kinds: Iterable[Status]) -> Any:
+    return functools.reduce(operator.or_, (status == kind for kind in kinds))
 
 
 def first_of(*cases: tuple[Array, Status]) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays import varying
 from jaxqn.arrays.trees import PyTree
 from jaxqn.data import intake, readings
 from jaxqn.data.layout import Layout
@@ -142,4 +143,10 @@ def _distances(curves: Callable, name: Hashable, x: PyTree, given: Data, shifted
             raise ValueError("`sigma_x` needs a real model and real `ydata`.")
         return values
 
-    return shifted(curve, given._replace(x=jax.tree.map(jnp.asarray, x_of(x, name))))
+    # It is traced once, and any collective of its data is done outside the loop over the shifts.
+    own = jax.tree.map(jnp.asarray, x_of(x, name))
+    if varying.device_axes():  # the shifts will differ between devices as the curve and y do
+        own = varying.widened(own, varying.axes_of((jax.eval_shape(curve, own), given)))
+    program = jax.make_jaxpr(curve)(own)
+    replay = collectives.hoisted(program, [])
+    return shifted(lambda own: replay(jax.tree.leaves(own))[0], given._replace(x=own))

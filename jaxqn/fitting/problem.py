@@ -116,7 +116,8 @@ class Problem(Traced):
         residuals, start = self._unmeasured(solver, p0)
         if self._measures is None:
             return residuals
-        observed = _measured(residuals.unpatched(), start, self._measures)
+        given = lax.stop_gradient((residuals.unpatched(), start, self._measures))
+        observed = in_blocks(lambda given: _measured(*given), wide=True)(given)
         return dataclasses.replace(residuals, observed=observed)
 
     def residuals_by(self, route: Route, solver: Solver, p0: PyTree) -> Residuals:
@@ -196,7 +197,6 @@ class _Measures:
 
 
 def _measured(residuals: Residuals, start: Array, wanted: _Measures) -> Observations:
-    residuals, start = lax.stop_gradient((residuals, start))
     values, terms = residuals.term_sizes(start, jnp.abs(start))
     observed = residuals.observed
     if wanted.gaps:

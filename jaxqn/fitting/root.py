@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxqn.arrays.trees import PyTree
 from jaxqn.data import intake, labels
 from jaxqn.derivatives import implicit, roots
-from jaxqn.execution import python_loop
+from jaxqn.execution import opaque, python_loop
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.execution.debugging import nans_located
 from jaxqn.execution.inline import Inline
@@ -70,7 +71,7 @@ def root(fun: Callable[..., PyTree], x0: PyTree, args: Any = (), **options: Any)
     termination = dataclasses.replace(setup.solver.termination, restarts=False)  # type: ignore[call-arg]
     setup = setup._replace(solver=dataclasses.replace(setup.solver, termination=termination))
     with nans_located(problem, setup.solver, x0):
-        if not is_eager(call, progress):
+        if not is_eager(call, progress) or jax.debug_nans.value:  # Python would hold NaN
             problem = problem if setup.solver.callback is None else problem.owned_by(fun)
             return problem.jit(_whole)(setup, x0)
         few = setup.solver.layout.size < root_search.FEWEST_FOR_BROYDEN
@@ -83,8 +84,8 @@ def root(fun: Callable[..., PyTree], x0: PyTree, args: Any = (), **options: Any)
 
 def _whole(problem: Problem, setup: Setup, x0: PyTree) -> Result:
     task = Task.of(problem.residuals(setup.solver, x0), setup, x0)
-    residuals, constant = task.objective, lax.stop_gradient(task)
-    run = _evaluated(Inline(), constant, root_search.find(Inline(), constant))
+    found = lambda task: _evaluated(Inline(), task, root_search.find(Inline(), task))
+    residuals, run = task.objective, opaque.call(found, lax.stop_gradient(task))
     if isinstance(residuals, MatrixFree) and not residuals.may_factorise:
         return assemble(task.solver, implicit.solve(task._replace(earlier=run), _earlier))
     residuals.expose_errors(run.point.x)

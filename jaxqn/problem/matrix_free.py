@@ -65,17 +65,19 @@ class MatrixFree(Residuals):
         return product if weight is None else lambda vector: jnp.sqrt(weight) * product(vector)
 
     def _linearized(self, x: Array) -> Linear:
-        linear = autodiff_modes.linearized(self.predict, x)
+        linear = autodiff_modes.linearized(self.predict, x := widened_like(x, self.program.x_type))
         if linear is None:
             raise TypeError("JAX cannot differentiate the model. Use `minimize` with a `jac`.")
-        return lambda vector: self.observed.weighted(linear(vector))
+        return lambda vector: self.observed.weighted(linear(widened_like(vector, x)))
 
 
 def row_norms(product: Linear, like: Array) -> Array:
     """From products with vectors of pseudo-random signs (Bekas, Kokiopoulou and Saad, 2007)."""
 
+    signs = lambda k: widened_like(jnp.sign(pseudorandom_like(like, k)), like)
+
     def add(k: Array, norms: Array) -> Array:
-        return jnp.hypot(norms, product(jnp.sign(pseudorandom_like(like, k))) * _SAMPLES**-0.5)
+        return jnp.hypot(norms, product(signs(k)) * _SAMPLES**-0.5)
 
     image = jax.eval_shape(product, like)
     return control.repeat(_SAMPLES, add, jnp.zeros(image.shape, image.dtype))

@@ -156,7 +156,8 @@ def _nearest(points: _Points) -> tuple[_Place, Array, Array]:
         trial = points.at(place.shifts + move)
         lower = (trial.square < place.square) & jnp.isfinite(trial.gain) | (count == 0)
         slope = _dot(move, place.gradient)
-        to_floor = slope / (slope - _dot(move, trial.gradient))
+        curvature = _dot(move, trial.gradient) - slope
+        to_floor = where(curvature > 0, -slope, 0) / where(curvature > 0, curvature, 1)
         ratio = where(lower, clip(to_floor, 0.25, 4), clip(to_floor, 0.1, 0.5))
         ratio = where(to_floor > 0, ratio, where(lower, 2.0, 0.25))
         place, length = select(lower, trial, place), where(count < 2, 1, length * ratio)

@@ -21,7 +21,7 @@ from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.matrix_free import MatrixFree
 from jaxqn.problem.residuals import Residuals
 from jaxqn.solve import fit_phases
-from jaxqn.status import Status
+from jaxqn.status import Status, is_among
 from jaxqn.steps.broyden import GoodBroyden
 from jaxqn.termination import root_test
 from jaxqn.termination.base import Extremes
@@ -29,7 +29,7 @@ from jaxqn.termination.deferred import Deferred
 
 # From this many unknowns, a Jacobian and its factorisation cost more than Broyden's extra steps.
 FEWEST_FOR_BROYDEN = 32
-_ROUNDS = 6
+_ROUNDS, _ANEW = 6, 3  # in all, and up to each new beginning
 _SCATTER = 0.1  # of each variable: how far from the start a round begins anew
 _LIMITS = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED, Status.INVALID_BOUNDS
 
@@ -50,7 +50,7 @@ class _Search(NamedTuple):
     def goes_on(self) -> Array:
         has_begun = (self.rounds == 0) | (self.distance < jnp.inf)
         return (
-            ~self.found & has_begun & (self.rounds < _ROUNDS) & ~_is_among(self.run.status, _LIMITS)
+            ~self.found & has_begun & (self.rounds < _ROUNDS) & ~is_among(self.run.status, _LIMITS)
         )
 
 
@@ -113,10 +113,10 @@ def _begun(solver: Solver, x: Array) -> _Search:
 
 
 def _weighted(residuals: Residuals, x: Array, rounds: Array) -> Any:
-    """The observations of a round. One in three leaves the equations in their own units."""
+    """The observations of a round. A new beginning leaves the equations in their own units."""
     values, terms = _with_terms(residuals, x)
     scale = jnp.abs(values) + where(terms < jnp.inf, terms, 0)
-    scale = where(rounds % 3 == 2, max_norm(values), scale)
+    scale = where(rounds % _ANEW == _ANEW - 1, max_norm(values), scale)
     weight = where(is_positive(scale) & (scale < jnp.inf), 1 / scale, 1)
     return residuals.observed._replace(weight=weight.astype(x.dtype))
 
@@ -162,9 +162,11 @@ def _reopened(solver: Solver, search: _Search) -> Run:
     A new beginning is beside the start, since that may be a stationary point of the squares.
     """
     run, start = search.run, search.start
-    escaped = _is_among(run.status, (Status.UNBOUNDED, Status.NONFINITE_START))
+    escaped = is_among(run.status, (Status.UNBOUNDED, Status.NONFINITE_START))
     beside = start + _SCATTER * search.sizes * pseudorandom_like(start, search.rounds)
-    x = where(escaped | (search.rounds % 3 == 2), solver.space.enter(beside)[0], run.point.x)
+    x = where(
+        escaped | (search.rounds % _ANEW == _ANEW - 1), solver.space.enter(beside)[0], run.point.x
+    )
     status = where(search.goes_on, jnp.int32(Status.RUNNING), jnp.int32(Status.STOPPED))
     tiny = jnp.full_like(start, jnp.finfo(start.dtype).tiny)
     return run._replace(point=run.point._replace(x=x), status=status, notes=Extremes(tiny, tiny))
@@ -172,12 +174,8 @@ def _reopened(solver: Solver, search: _Search) -> Run:
 
 def _ended(search: _Search, on_way_back: list) -> Run:
     run = search.run
-    stands = _is_among(run.status, _LIMITS) | ~(search.distance < jnp.inf)
+    stands = is_among(run.status, _LIMITS) | ~(search.distance < jnp.inf)
     status = where(stands, run.status, jnp.int32(Status.NOT_A_ROOT))
     found = search.found & ~root_test.has_underflowed(search.nearest, search.start, on_way_back)
     status = where(found, jnp.int32(Status.CONVERGED), status)
     return run._replace(point=run.point._replace(x=search.nearest), status=status)
-
-
-def _is_among(status: Any, kinds: tuple[Status, ...]) -> Any:
-    return sum(status == kind for kind in kinds) > 0

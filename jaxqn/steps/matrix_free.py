@@ -105,8 +105,7 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
         linear = lambda vector: 2**0.5 * jacobian(frame(vector))
         root = with_sums_written_out(linear)
         transposed = with_sums_written_out(lambda image: jax.linear_transpose(linear, x)(image)[0])
-        image = jax.eval_shape(root, x)
-        estimated = lambda: space.pooled(row_norms(transposed, jnp.zeros(image.shape, image.dtype)))
+        estimated = lambda: space.pooled(row_norms(transposed, root(x)))
         norms = cond_any_lane(now.accepted, estimated, before.norms)
         search = self._adapted(search, norms, now, restart)
 

@@ -16,7 +16,7 @@ from jaxqn.loop import state
 from jaxqn.loop.stages import absorb, trial_point
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.observations import Observations
-from jaxqn.status import Status
+from jaxqn.status import Status, is_among
 
 _LIMITS = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED
 
@@ -88,7 +88,7 @@ class Descent:
 
         # A row whose own fit has failed is left out, and the run goes on without it.
         solved = live & (rows.status == Status.CONVERGED)
-        stopped = sum(run.status == limit for limit in _LIMITS) > 0
+        stopped = is_among(run.status, _LIMITS)
         again = ~run.running & ~stopped & jnp.any(solved != live) & solved.any()
         anew = state.start(solver, run.point.x, None)._replace(nit=run.nit, nfev=run.nfev)
         live = where(~run.running & ~stopped, solved, live)

@@ -12,7 +12,7 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import devices
 from jaxqn.batch.chunks import OnCall
 from jaxqn.batch.job import Job
-from jaxqn.execution import compiled_once, watching
+from jaxqn.execution import compiled_once, opaque, watching
 from jaxqn.execution.inline import Inline
 from jaxqn.execution.route import Route
 from jaxqn.fitting import sizes, solving
@@ -34,7 +34,9 @@ def solve(job: Job, sharing: Sharing, run: Callable[[Job, OnCall], Any]) -> Fit:
     why_no_errors = sizes.why_no_errors(sharing.errors, layout, problem.program.outputs[0].size)
     facts = solving.Facts(None, problem.choices.loss, problem.choices.absolute_sigma, why_no_errors)
     plan = Plan(Descent(sharing.places, problem.choices.rescale), layout, facts)
-    if not is_eager((problem, job.setup, split.rows, solver), progress):
+    eager = is_eager((problem, job.setup, split.rows, solver), progress)
+    # Between its programs Python would hold NaN, and arrays that are typed for no mesh.
+    if not eager or jax.debug_nans.value or not jax.sharding.get_abstract_mesh().empty:
         problem, call = split.with_slots((problem, (job.setup, job.x0)))
         return problem.jit(_whole, plan, mesh)(call, split.load(0, len(split.rows[0])), solver)
     job = job._replace(resources=job.resources._replace(progress=False))
@@ -66,7 +68,12 @@ class _Jitted(Route):
 
 def _whole(problem: Problem, plan: Plan, mesh: Any, call: tuple, rows: list, solver: Solver) -> Fit:
     inputs = derivative.Inputs(problem, call, rows, solver)
-    constant = lax.stop_gradient(inputs)
-    joint = plan.descended(Inline(), constant.each(plan, mesh), constant.solver)
-    x = derivative.following(plan, mesh, inputs, joint)
-    return plan.concluded(Inline(), inputs.of_live(joint.live).each(plan, mesh), joint, x)
+
+    def descended(inputs: derivative.Inputs) -> Joint:
+        return plan.descended(Inline(), inputs.each(plan, mesh), inputs.solver)
+
+    def concluded(inputs: derivative.Inputs, joint: Joint, x: Array) -> Fit:
+        return plan.concluded(Inline(), inputs.of_live(joint.live).each(plan, mesh), joint, x)
+
+    joint = opaque.call(descended, lax.stop_gradient(inputs))
+    return opaque.call(concluded, inputs, joint, derivative.following(plan, mesh, inputs, joint))
