@@ -131,9 +131,9 @@ def errors_in_x(mean, *args):
 
 
 def global_fit(mean, *args):
-    model, x = lambda p, x, *args: p[0] - mean(*args) + p[1] * x, np.array([-1.0, 0, 1])
-    y = np.array([[-1, 0.2, 1], [-2, -0.2, 2]])
-    return jaxqn.curve_fit_batch(model, [1, 1], x, y, args=args, shared=[True, False]).x[0, 0]
+    model, x = lambda p, x, *args: p["a"] - mean(*args) + p["b"] * x, np.array([-1.0, 0, 1])
+    y, start = np.array([[-1, 0.2, 1], [-2, -0.1, 2], [1, -0.1, -1]]), {"a": 1, "b": 1}
+    return jaxqn.curve_fit_batch(model, start, x, y, args=args, shared="a").x["a"][0]
 
 
 OF_RESIDUALS = [residuals, many_unknowns, root, errors_in_x, global_fit]

@@ -139,6 +139,7 @@ class Krylov(NamedTuple):
         next_direction = where(
             following < _FLAT_TEST, next_direction, where(following < _NEWTON, long_move, newton)
         )
+        residual = where(following < _FLAT_TEST, residual, 0)  # or `debug_nans` could find a 0 / 0
         return Krylov(unit, residual, next_direction, newton, flat), following
 
     def _along_slopes(self, at: Candidate, index: Array, sample: Sample) -> Array:
