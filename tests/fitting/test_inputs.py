@@ -60,7 +60,7 @@ def test_an_unknown_option():
         jaxqn.minimize_batch(jnp.square, np.ones(3), verbose=True)
 
 
-def test_a_jacobian_too_large_for_any_memory():
-    n = 10**6
-    with pytest.raises(ValueError, match=r"Jacobian.*`minimize`"):
-        jaxqn.curve_fit(jnp.multiply, np.ones(n), np.ones(n), np.ones(n), method="lbfgs")
+def test_a_jacobian_too_large_for_any_memory_leaves_a_fit_without_error_bars():
+    ones = np.ones(200_000)
+    fit = jaxqn.curve_fit(jnp.multiply, ones, ones, 2 * ones, method="lbfgs", gtol=1e-6)
+    assert fit.success and np.allclose(fit.x, 2) and "too large for the memory" in fit.message

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxqn
+from bench import mgh
 from jaxqn.termination.examination.noise import Noise
 from jaxqn.termination.examination.probe import Sample
 from jaxqn.termination.examination.refit import Refit
@@ -34,3 +35,17 @@ def test_a_floor_that_falls_by_little_more_than_the_noise(float32):
     starts = np.linspace(0.5, 1.5, 20)
     results = jax.lax.map(lambda x: jaxqn.minimize(fun, x), jnp.c_[starts, starts**2])
     assert results.success.all() and np.all(results.fun < 1 + 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [(100, 100), (60, 170), (130, 50)])
+def test_the_steps_that_rounding_cuts_into_a_valley_are_no_minima(start):
+    fit = jaxqn.least_squares(mgh.beale, start)
+    assert not fit.success or fit.chi_square < 1e-20
+
+
+@pytest.mark.slow
+def test_a_slight_fall_at_the_last_examination_is_followed_to_its_floor():
+    for start in np.linspace(0.3, 0.7, 13):
+        fit = jaxqn.least_squares(mgh.penalty_2, np.full(10, start))
+        assert fit.success and abs(fit.chi_square / 2.93660e-4 - 1) < 1e-5

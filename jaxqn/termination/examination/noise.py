@@ -88,14 +88,19 @@ def read(
     )
 
 
+def of_terms(noise: Noise, at: Candidate) -> Array:
+    """The noise of a sum of squares whose terms err by eps times what x contributes to them."""
+    return at.eps * jnp.sqrt(jnp.abs(at.point.value)) * jnp.sqrt(noise.absolute_curvature)
+
+
 def overlooked(noise: Noise, probe: Probe, sample: Sample, at: Candidate) -> Array:
     """The noise that a probe of the curvature has shown beyond the estimate, or zero.
 
     The three probes can be too short to round every term anew, as in x^m for a tiny m. A later one
     then finds a change that its slopes cannot explain. That counts if rounding could have caused
-    it: in a sum of squares, each term errs by eps times the part of it that x contributes.
+    it.
     """
-    error, root = jnp.abs(sample.trapezoid_error), jnp.sqrt(jnp.abs(at.point.value))
-    plausible = error <= _ULPS * at.eps * root * jnp.sqrt(noise.absolute_curvature)
+    error = jnp.abs(sample.trapezoid_error)
+    plausible = error <= _ULPS * of_terms(noise, at)
     unexplained = error > jnp.maximum(NEGLIGIBLE * noise.size, jnp.abs(sample.curvature))
     return where(plausible & unexplained & (probe.corrections == 0) & ~sample.clipped, error, 0)

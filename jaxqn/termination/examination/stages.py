@@ -14,14 +14,14 @@ from jaxqn.termination.examination.axes import Axes
 from jaxqn.termination.examination.candidate import Candidate
 from jaxqn.termination.examination.krylov import Krylov
 from jaxqn.termination.examination.noise import Noise
-from jaxqn.termination.examination.probe import NEGLIGIBLE, REAL_FALL, Probe, Sample
+from jaxqn.termination.examination.probe import NEGLIGIBLE, REAL_FALL, TARGET, Probe, Sample
 from jaxqn.termination.examination.run_off import RunOff, has_faded
 from jaxqn.termination.examination.valley import Valley
 
 MOST_AXES = 128  # variables, up to which every direction is probed
 MOST_GAIN = 8  # in units of the noise: a predicted fall up to this that fails to appear was noise
 _WALK_GROWTH = 8  # the factor on each step along negative curvature
-_MOST_CUTS = 4  # of Newton's step, each to a quarter
+_MOST_CUTS = 4  # of Newton's step, each to a quarter; and the lengths that a slight fall gets
 
 
 # The stages, in their order.
@@ -179,8 +179,11 @@ def _after_curvature(
     line = directions.line(at, index, sample)
     onward, shape = probes.read(state.probe, sample, line, noise, at.x_eps)
     # Such falls have brought no gain so far. So before the run fails, the other tests get a turn.
-    futile = shape.falls & at.last_chance & (sample.curvature >= 0)
-    gain, falls = where(futile, jnp.inf, shape.gain), shape.falls & ~futile
+    ignored = shape.falls & at.last_chance & (sample.curvature >= 0)
+    # A slight one may be the floor of a parabola, which another length will show.
+    is_slight = (sample.change > -TARGET * noise) & (state.probe.lengths < _MOST_CUTS)
+    futile = ignored & ~is_slight
+    gain, falls = where(futile, jnp.inf, shape.gain), shape.falls & ~ignored
     shape = shape._replace(falls=falls, known=shape.known | futile, gain=gain)
     known = fusion_barrier(probing & shape.known)
     learnt, following = directions.learn(at, index, state.probe, sample, shape, noise)
