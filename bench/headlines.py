@@ -29,6 +29,7 @@ def _accuracy() -> Iterator[tuple]:
         rows = _rows(title)
         runs, wrong = int(rows["jaxqn"]["runs"]), lambda name, rows=rows: rows[name][verdicts.WRONG]
         label = f"Successes that are no minimum, in {runs:,} runs from poor starts {which}"
+        label += ", under `jit`"
         label = (
             label if which else f"The same in the {runs:,} runs that were held out of all tuning"
         )
@@ -37,6 +38,9 @@ def _accuracy() -> Iterator[tuple]:
             wrong("jaxqn"),
             ", ".join(f"{peer} {int(wrong(f'{peer} BFGS')):,}" for peer in ("SciPy", "optimistix")),
         )
+    eager = manual.shown(f"Verdicts outside `jit`, seed {verdicts.SEED}")
+    same = next(row for row in eager if row[1] == "the first families")
+    yield "The first of those, outside `jit`", same[eager[0].index(verdicts.WRONG)], ""
     solved = {name: row["solved"].split() for name, row in _rows("CUTEst, unconstrained").items()}
     ours, _, total = solved["jaxqn default"]
     theirs = [int(cell[0]) for name, cell in solved.items() if not name.startswith("jaxqn")]

@@ -88,19 +88,14 @@ def _fit(
     return fit
 
 
-def _check_independent(model: Callable, p: PyTree, given: Data, args: Any) -> None:
+def _check_independent(function: Callable, p: PyTree, given: Data, args: Any) -> None:
     """Only values can show that a model reads the x of other points, so this follows a failure."""
     layout, data = Layout.of(p), datas.collect(given, omit=True)
-    marks = models.of_curve(model, layout, given.x, args, data, False, orthogonal_distance.coupling)
-    if any(
-        part.any()
-        for part, each in zip(
-            data_sets.split(marks.sets, marks.traced(layout.flatten(p))[0] == 1),
-            data.values(),
-            strict=True,
-        )
-        if each.sigma_x is not None
-    ):
+    model, sets, _ = models.of_curve(
+        function, layout, given.x, args, data, False, orthogonal_distance.coupling
+    )
+    marks = zip(data_sets.split(sets, model(layout.flatten(p))[0]), data.values(), strict=True)
+    if any(each.sigma_x is not None and (part == 1).any() for part, each in marks):
         raise ValueError(
             "`sigma_x` needs a `model` whose value at a point depends on that point's x alone, but "
             "this one reads the others, as a convolution or `x.mean()` does. Pass what it needs of "

@@ -146,10 +146,8 @@ class Problem(Traced):
         """The objective as far as the data tell it, and the first point."""
         x = solver.layout.flatten(p0)
         space, data, omit = solver.space.anchored(x), self.data, self.choices.omit
-        start, present = (
-            space.enter(x)[0],
-            [observations.present(d) if omit else None for d in self.given],
-        )
+        start = space.enter(x)[0]
+        present = [observations.present(given) if omit else None for given in self.given]
         each = zip(self.given, present, self.sets, strict=False)
         sets = [Observations.of(given, kept, own.parts) for given, kept, own in each]
         observed = Observations.joined(sets) if sets else None
@@ -202,9 +200,8 @@ def _measured(residuals: Residuals, start: Array, wanted: _Measures) -> Observat
     if wanted.gaps:
         observed = observed._replace(present=~jnp.isnan(values))
     known = lambda array: where(jnp.isfinite(array), jnp.abs(array), 0)
-    return (
-        observed.rescaled(observed.kept(known(values) + known(terms))) if wanted.unit else observed
-    )
+    magnitudes = observed.kept(known(values) + known(terms))
+    return observed.rescaled(magnitudes) if wanted.unit else observed
 
 
 def _check_function(function: Any, name: str, call: str) -> None:

@@ -43,6 +43,11 @@ class _Known:
 def of_fit(
     fit: Any, model: Callable, given: Data, args: Any, level: float
 ) -> tuple[PyTree, PyTree]:
+    if given.y is None and given.x is not None:
+        raise TypeError(
+            "`profile_intervals` needs `ydata` with `xdata`. For a fit by `least_squares`, pass "
+            "its further arguments as `args=`."
+        )
     if np.ndim(fit.success):
         raise ValueError(
             "This is a batch of fits. Map `profile_intervals` over it with `jax.vmap`."

@@ -71,7 +71,8 @@ def root(fun: Callable[..., PyTree], x0: PyTree, args: Any = (), **options: Any)
     termination = dataclasses.replace(setup.solver.termination, restarts=False)  # type: ignore[call-arg]
     setup = setup._replace(solver=dataclasses.replace(setup.solver, termination=termination))
     with nans_located(problem, setup.solver, x0):
-        if not is_eager(call, progress) or jax.debug_nans.value:  # Python would hold NaN
+        # `debug_nans` would object to the state between two rounds, which one program hides.
+        if not is_eager(call, progress) or jax.debug_nans.value:
             problem = problem if setup.solver.callback is None else problem.owned_by(fun)
             return problem.jit(_whole)(setup, x0)
         few = setup.solver.layout.size < root_search.FEWEST_FOR_BROYDEN

@@ -27,7 +27,7 @@ from jaxqn.steps.levenberg_marquardt import Damping, LevenbergMarquardt
 from jaxqn.tracing.long_rows import with_sums_written_out
 
 _FORCING = 0.01  # the share of the gradient that a step may leave in the linear model
-_ROUNDINGS = 4  # a gain of up to this many is slight
+_ROUNDINGS = 4  # of the value and of x: a predicted reduction up to that is slight
 _MOST_PRODUCTS = 10_000  # for one step, so that Ctrl-C is heeded
 
 

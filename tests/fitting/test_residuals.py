@@ -97,6 +97,8 @@ def test_its_profile_intervals_are_the_curves():
     found = jaxqn.least_squares(misfit, [1, 1]).profile_intervals(misfit)
     expected = jaxqn.curve_fit(decay, [1, 1], T, Y).profile_intervals(decay, T, Y)
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+    with pytest.raises(TypeError, match="as `args=`"):
+        jaxqn.least_squares(misfit, [1, 1]).profile_intervals(misfit, (Y,))
 
 
 def test_without_errors_a_fit_says_so_and_pickles():

@@ -35,7 +35,8 @@ def solve(job: Job, sharing: Sharing, run: Callable[[Job, OnCall], Any]) -> Fit:
     facts = solving.Facts(None, problem.choices.loss, problem.choices.absolute_sigma, why_no_errors)
     plan = Plan(Descent(sharing.places, problem.choices.rescale), layout, facts)
     eager = is_eager((problem, job.setup, split.rows, solver), progress)
-    # Between its programs Python would hold NaN, and arrays that are typed for no mesh.
+    # `debug_nans` would object to the state between two passes, and a mesh that is set needs
+    # every array typed for it. One program avoids both.
     if not eager or jax.debug_nans.value or not jax.sharding.get_abstract_mesh().empty:
         problem, call = split.with_slots((problem, (job.setup, job.x0)))
         return problem.jit(_whole, plan, mesh)(call, split.load(0, len(split.rows[0])), solver)
