@@ -1,6 +1,7 @@
 """Least squares with many unknowns: a bundle adjustment, a global fit, and systems of equations."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
@@ -39,13 +40,22 @@ def _bundles() -> Iterator[tuple]:
             start, args = workloads.bundle(*size, seed)
             solve = functools.partial(jaxqn.least_squares, workloads.reprojection, start, args)
             first = in_turns({0: solve}, 1, 1)[0].seconds
-            calls = {"ours": solve, "SciPy": functools.partial(_by_scipy, start, args)}
-            ours, theirs = in_turns(calls, rounds=7, budget=8).values()
-            x = jax.tree.map(np.asarray, ours.output.x)
-            excess = np.sum(workloads.reprojection(x, *args, np) ** 2) / theirs.output - 1
-            unknowns, ratio = 6 * size[0] + 3 * size[1], theirs.seconds / ours.seconds
-            times = "" if seed else 1e3 * first, ours.ms, theirs.ms, ratio
-            yield f"{unknowns:,}", seed, *times, bool(ours.output.success), f"{excess:+.0e}"
+            cost = _by_scipy(start, args)
+            enough = next(k for k in itertools.count(1) if _cost(solve(maxiter=k), args) <= cost)
+            calls = {
+                "default": solve,
+                "to that cost": functools.partial(solve, maxiter=enough),
+                "SciPy": functools.partial(_by_scipy, start, args),
+            }
+            *ours, theirs = timings = in_turns(calls, rounds=7, budget=6).values()
+            assert ours[0].output.success and _cost(ours[0].output, args) <= cost
+            times = "" if seed else 1e3 * first, *(timing.ms for timing in timings)
+            leads = (theirs.seconds / timing.seconds for timing in ours)
+            yield f"{6 * size[0] + 3 * size[1]:,}", seed, *times, *leads
+
+
+def _cost(fit: jaxqn.Fit, args: tuple) -> float:
+    return np.sum(workloads.reprojection(jax.tree.map(np.asarray, fit.x), *args, np) ** 2)
 
 
 def _global_fit(start: dict, t: Any, signal: Any) -> jaxqn.Fit:
@@ -80,12 +90,9 @@ def _systems() -> Iterator[tuple]:
 
 
 def run() -> None:
-    times = "first call", "jaxqn", "SciPy", "ratio"
-    table(
-        "Bundle adjustment: ms",
-        ("unknowns", "seed", *times, "success", "cost over SciPy's"),
-        _bundles(),
-    )
+    times = "first call", "default call", "to SciPy's cost", "SciPy"
+    leads = "lead of the default", "lead to that cost"
+    table("Bundle adjustment: ms", ("unknowns", "seed", *times, *leads), _bundles())
     with jax.enable_x64(False):
         header = "pixels", "first call, ms", "warm, ms", "MiB under `jit`", "success"
         table("A global fit", (*header, "standard errors off the true rates"), _lifetimes())

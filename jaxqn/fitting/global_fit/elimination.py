@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqn.arrays.ops import is_positive, where
 from jaxqn.arrays.trees import PyTree
+from jaxqn.execution.blocks import in_blocks
 from jaxqn.execution.task import Setup
 from jaxqn.fitting.problem import Problem
 from jaxqn.inference import sums
@@ -75,6 +76,9 @@ class Reduce:
     places: Places
 
     def __call__(self, problem: Problem, setup: Setup, p: PyTree) -> Row:
+        return in_blocks(lambda call: self._row(*call), wide=True)((problem, setup, p))
+
+    def _row(self, problem: Problem, setup: Setup, p: PyTree) -> Row:
         solver, x = setup.solver, setup.solver.layout.flatten(p)
         residuals = problem.residuals(solver, p)
         residuals = residuals.tabulated(residuals.derivatives(x))
