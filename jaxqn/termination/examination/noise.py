@@ -23,7 +23,7 @@ from jaxqn.arrays.pseudorandom import pseudorandom_like
 from jaxqn.compat.xla import fusion_barrier
 from jaxqn.linalg.products import dot
 from jaxqn.termination.examination.candidate import Candidate
-from jaxqn.termination.examination.probe import NEGLIGIBLE, TARGET, Probe, Sample
+from jaxqn.termination.examination.probe import NEGLIGIBLE, Probe, Sample
 
 PROBES = 3
 _ULPS = 4  # the length of the first probe, in rounding units of x
@@ -70,11 +70,7 @@ def read(
     # A smooth function has one curvature on both sides. If not, their even part is a kink's.
     ratio = curvature / step / step / noise.absolute_curvature
     uneven = (index == 2) & ((ratio > _UNEVEN) | (ratio < 1 / _UNEVEN))
-    size = where(uneven, jnp.minimum(size, noise.size), size)
-    # Where the terms are far larger than these probes' effect, they may round none of them anew.
-    floor = _of_terms(curvature / step / step, at) / TARGET
-    size = where((index == 2) & ~uneven & (floor < jnp.inf), jnp.maximum(size, floor), size)
-    size = fusion_barrier(size)
+    size = fusion_barrier(where(uneven, jnp.minimum(size, noise.size), size))
 
     # Where large terms cancel, the value is a staircase, and the probe must cross one of its steps.
     longest = at.x_eps ** (1 / 3)
@@ -92,9 +88,9 @@ def read(
     )
 
 
-def _of_terms(absolute_curvature: Array, at: Candidate) -> Array:
+def of_terms(noise: Noise, at: Candidate) -> Array:
     """The noise of a sum of squares whose terms err by eps times what x contributes to them."""
-    return at.eps * jnp.sqrt(jnp.abs(at.point.value)) * jnp.sqrt(absolute_curvature)
+    return at.eps * jnp.sqrt(jnp.abs(at.point.value)) * jnp.sqrt(noise.absolute_curvature)
 
 
 def overlooked(noise: Noise, probe: Probe, sample: Sample, at: Candidate) -> Array:
@@ -105,6 +101,6 @@ def overlooked(noise: Noise, probe: Probe, sample: Sample, at: Candidate) -> Arr
     it.
     """
     error = jnp.abs(sample.trapezoid_error)
-    plausible = error <= _ULPS * _of_terms(noise.absolute_curvature, at)
+    plausible = error <= _ULPS * of_terms(noise, at)
     unexplained = error > jnp.maximum(NEGLIGIBLE * noise.size, jnp.abs(sample.curvature))
     return where(plausible & unexplained & (probe.corrections == 0) & ~sample.clipped, error, 0)

@@ -20,7 +20,7 @@ from jaxqn.compat.xla import fusion_barrier
 from jaxqn.linalg.products import dot, matvec, max_norm, outer, vecmat
 from jaxqn.termination.examination.axes import Axes
 from jaxqn.termination.examination.candidate import Candidate
-from jaxqn.termination.examination.noise import Noise
+from jaxqn.termination.examination.noise import Noise, of_terms
 from jaxqn.termination.examination.probe import LARGE, NEGLIGIBLE, REAL_FALL, TARGET, Sample
 from jaxqn.termination.examination.refit import Refit, moved, step_between
 
@@ -112,6 +112,8 @@ class Valley(NamedTuple):
         lowest, least = select(lower, (x, rise), (self.lowest, self.lowest_change))
         has_fallen = least < 0
 
+        # A stride rounds every term anew, which the short probes of the noise may not have done.
+        noise = jnp.fmax(noise, of_terms(measured, at) / TARGET)
         is_level = (rise < NEGLIGIBLE * noise) & (factor > _OUTWARDS)
         seeks_rise = inwards & self.open & ~has_fallen
         falling = lower & (rise < self.floor_change - REAL_FALL * noise)
