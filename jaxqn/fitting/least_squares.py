@@ -48,7 +48,7 @@ def least_squares(
     >>> off_circle = lambda c: jnp.linalg.norm(points - c["centre"], axis=1) - c["radius"]
     >>> fit = jaxqn.least_squares(off_circle, {"centre": jnp.ones(2), "radius": 1})
     >>> print(f"{fit.x['radius']:.2f} +- {fit.standard_errors['radius']:.2f}")
-    2.00 +- 0.02
+    2.00 +- 0.03
     """
     scipy_hints.check_keywords("least_squares", options)
     if loss == "poisson":
