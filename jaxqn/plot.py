@@ -154,9 +154,8 @@ def fit(
     for k, (name, x, y, errors, fitted, (grid, centre, spread)) in enumerate(drawn):
         dots: dict[str, Any] = {"fmt": "o", "markersize": 3, "linewidth": 0.8, "color": f"C{k}"}
         # The curves of named sets take the colour of their data, and so need no label.
-        color, labels = (
-            ("C1", ("fit", f"{100 * level:g}% band")) if name is None else (f"C{k}", "__")
-        )
+        color = "C1" if name is None else f"C{k}"
+        labels = ("fit", f"{100 * level:g}% band") if name is None else (None, None)
         ax.errorbar(x, y, errors, label="data" if name is None else str(name), **dots)
         ax.plot(grid, centre, color=color, label=labels[0], zorder=3)
         panel.errorbar(x, y - fitted, errors, **dots)

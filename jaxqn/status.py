@@ -89,6 +89,10 @@ _MESSAGES = {
 }
 
 
+# These end a run from outside, and say nothing of its point.
+CUT_SHORT = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED
+
+
 def is_among(status: Any, kinds: Iterable[Status]) -> Any:
     return functools.reduce(operator.or_, (status == kind for kind in kinds))
 

@@ -86,11 +86,8 @@ class Fit(Copyable):
     @property
     def reduced_chi_square(self) -> Array:
         """`chi_square` over `dof`, or for a row of a global fit over its share of that."""
-        dof = (
-            self.dof
-            if self.details is None or self.details.own_dof is None
-            else self.details.own_dof
-        )
+        own_dof = None if self.details is None else self.details.own_dof
+        dof = self.dof if own_dof is None else own_dof
         ratio = lambda: self.chi_square / jnp.asarray(dof, self.chi_square.dtype)
         return keeping_digits(self, lambda: where(dof > 0, ratio(), blank()))
 

@@ -128,11 +128,8 @@ class _Measure:
 
 def _conclude(task: Task, problem: Problem, run: Run) -> tuple[Fit, Array]:
     """The fit, and whether it is a success whose normal equations were accurate."""
-    run, facts, how = (
-        run._replace(notes=None),
-        Facts.of(problem),
-        _Measure.of(problem, task.solver),
-    )
+    how, run = _Measure.of(problem, task.solver), run._replace(notes=None)
+    facts = Facts.of(problem)
 
     def assess(given: tuple[Residuals, Solver, Run, Array]) -> ErrorBars:
         residuals, solver, run, start = given

@@ -40,9 +40,8 @@ class MatrixFree(Residuals):
         return (self.observed.y.size + size) * size <= _MOST_ENTRIES
 
     def evaluate(self, x: Array) -> Point:
-        point = with_sums_written_out(self.point)(widened_like(x, self.program.x_type))._replace(
-            x=x
-        )
+        point = with_sums_written_out(self.point)(widened_like(x, self.program.x_type))
+        point = point._replace(x=x)
         if not self.may_factorise:
             return point
         lost = jnp.isfinite(point.value) & ~jnp.isfinite(point.gradient).all()

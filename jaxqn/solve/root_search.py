@@ -21,7 +21,7 @@ from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.matrix_free import MatrixFree
 from jaxqn.problem.residuals import Residuals
 from jaxqn.solve import fit_phases
-from jaxqn.status import Status, is_among
+from jaxqn.status import CUT_SHORT, Status, is_among
 from jaxqn.steps.broyden import GoodBroyden
 from jaxqn.termination import root_test
 from jaxqn.termination.base import Extremes
@@ -31,7 +31,7 @@ from jaxqn.termination.deferred import Deferred
 FEWEST_FOR_BROYDEN = 32
 _ROUNDS, _ANEW = 6, 3  # in all, and up to each new beginning
 _SCATTER = 0.1  # of each variable: how far from the start a round begins anew
-_LIMITS = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED, Status.INVALID_BOUNDS
+_FINAL = *CUT_SHORT, Status.INVALID_BOUNDS
 
 
 class _Search(NamedTuple):
@@ -50,7 +50,7 @@ class _Search(NamedTuple):
     def goes_on(self) -> Array:
         has_begun = (self.rounds == 0) | (self.distance < jnp.inf)
         return (
-            ~self.found & has_begun & (self.rounds < _ROUNDS) & ~is_among(self.run.status, _LIMITS)
+            ~self.found & has_begun & (self.rounds < _ROUNDS) & ~is_among(self.run.status, _FINAL)
         )
 
 
@@ -174,7 +174,7 @@ def _reopened(solver: Solver, search: _Search) -> Run:
 
 def _ended(search: _Search, on_way_back: list) -> Run:
     run = search.run
-    stands = is_among(run.status, _LIMITS) | ~(search.distance < jnp.inf)
+    stands = is_among(run.status, _FINAL) | ~(search.distance < jnp.inf)
     status = where(stands, run.status, jnp.int32(Status.NOT_A_ROOT))
     found = search.found & ~root_test.has_underflowed(search.nearest, search.start, on_way_back)
     status = where(found, jnp.int32(Status.CONVERGED), status)

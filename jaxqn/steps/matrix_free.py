@@ -71,14 +71,14 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
         # No step is needed while the termination is probing.
         needed = now.attempt.own | now.accepted | restart.now | restart.new_search
         needed &= restart.possible
-        given, zero = (objective, curvature, search, now, restart), jnp.zeros_like(now.point.value)
+        by_products = lambda: self._by_products(objective, curvature, search, now, restart)
+        by_factor = lambda: self._by_factor(objective, search, now, restart)
+        zero = jnp.zeros_like(now.point.value)
         found = curvature, search, Proposal(Ray(jnp.zeros_like(now.gradient), zero), zero + 1)
-        found = cond_any_lane(
-            needed & ~curvature.factorises, lambda: self._by_products(*given), found
-        )
+        found = cond_any_lane(needed & ~curvature.factorises, by_products, found)
         if not objective.may_factorise:
             return found
-        return cond_any_lane(needed & found[0].factorises, lambda: self._by_factor(*given), found)
+        return cond_any_lane(needed & found[0].factorises, by_factor, found)
 
     def finish(self, curvature: Any) -> Array:
         return curvature.norms
@@ -119,12 +119,7 @@ class MatrixFreeLevenbergMarquardt(LevenbergMarquardt):
         return Model(norms, dot(along, along).astype(x.dtype), failed), search, proposal
 
     def _by_factor(
-        self,
-        residuals: MatrixFree,
-        before: Model,
-        search: Damping,
-        now: Transition,
-        restart: Restart,
+        self, residuals: MatrixFree, search: Damping, now: Transition, restart: Restart
     ) -> tuple[Model, Damping, Proposal]:
         solver = self.linear_solver
         factor = self._in_frame(residuals.linearize(now.point.x, solver.model).gauss_newton, now)

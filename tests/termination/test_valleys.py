@@ -38,14 +38,15 @@ def test_a_floor_that_falls_by_little_more_than_the_noise(float32):
     assert results.success.all() and np.all(results.fun < 1 + 1e-5)
 
 
-MISSED = pytest.mark.xfail(reason="rounding is read as curvature, so the valley is not followed")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("start", [(100, 100), (60, 170), pytest.param((130, 50), marks=MISSED)])
-def test_the_steps_that_rounding_cuts_into_a_valley_are_no_minima(start):
-    fit = jaxqn.least_squares(mgh.beale, start)
-    assert not fit.success or fit.chi_square < 1e-20
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("low, high", [(30, 200), (-30, 30)])
+def test_no_valley_of_beales_function_is_taken_for_a_minimum(x64, low, high):
+    """Rounding cuts steps into the floor of one, and along another x goes as 1 / y³."""
+    with jax.enable_x64(x64):
+        starts = jnp.asarray(np.random.default_rng(0).uniform(low, high, (32, 2)))
+        fits = jax.lax.map(lambda x: jaxqn.least_squares(mgh.beale, x), starts)
+        assert np.all(~fits.success | (fits.chi_square < 1e-6))
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ from jaxqn.execution.inline import Inline
 from jaxqn.execution.tangents import for_rule, is_varied, zero_like
 from jaxqn.execution.threads import Threads
 from jaxqn.fitting.global_fit.descent import Joint
-from jaxqn.fitting.global_fit.elimination import kept, placed, scaled, total
+from jaxqn.fitting.global_fit.elimination import kept, placed, scaled_twice, total
 from jaxqn.fitting.global_fit.plan import Each, Plan
 from jaxqn.fitting.problem import Problem
 from jaxqn.linalg.products import matvec, unrounded_products
@@ -83,7 +83,7 @@ def _following_jvp(plan: Plan, mesh: Any, primals: tuple, tangents: tuple) -> tu
         starts = solution + (begun.starts - lax.stop_gradient(begun.starts))
         fitted, rows = plan.evaluated(each, placed(starts, plan.descent.places, shared))
         ratio = rows.reduced.unit / joint.unit
-        gradient = total(scaled(scaled(rows.point.gradient[:, places], ratio), ratio), live)
+        gradient = total(scaled_twice(rows.point.gradient[:, places], ratio), live)
         held = begun.solver.space.locate(point, jnp.zeros_like(shared))
         return where(free, gradient, shared - held), fitted.x
 

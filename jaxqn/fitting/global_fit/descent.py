@@ -16,9 +16,7 @@ from jaxqn.loop import state
 from jaxqn.loop.stages import absorb, trial_point
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.observations import Observations
-from jaxqn.status import Status, is_among
-
-_LIMITS = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED
+from jaxqn.status import CUT_SHORT, Status, is_among
 
 
 class Fitted(NamedTuple):
@@ -88,7 +86,7 @@ class Descent:
 
         # A row whose own fit has failed is left out, and the run goes on without it.
         solved = live & (rows.status == Status.CONVERGED)
-        stopped = is_among(run.status, _LIMITS)
+        stopped = is_among(run.status, CUT_SHORT)
         again = ~run.running & ~stopped & jnp.any(solved != live) & solved.any()
         anew = state.start(solver, run.point.x, None)._replace(nit=run.nit, nfev=run.nfev)
         live = where(~run.running & ~stopped, solved, live)

@@ -103,7 +103,7 @@ class Reduce:
 def summed(rows: Reduced, live: Array, unit: Array, shared: Array) -> Linearization:
     """The problem in the `shared` parameters, in that `unit`."""
     ratio = rows.unit / unit
-    value, gradient = (total(scaled(scaled(part, ratio), ratio), live) for part in rows[:2])
+    value, gradient = (total(scaled_twice(part, ratio), live) for part in rows[:2])
     point = Point(shared, where(live.any(), value, jnp.nan), gradient, None)
     return Linearization(point, joined(scaled(rows.factor, ratio), live))
 
@@ -116,6 +116,11 @@ def scaled(rows: Array, factors: Array) -> Array:
     return rows * _along(rows, factors).astype(rows.dtype)
 
 
+def scaled_twice(rows: Array, factors: Array) -> Array:
+    """For squares. The square of a factor could leave the range of floats."""
+    return scaled(scaled(rows, factors), factors)
+
+
 def kept(rows: Array, live: Array, otherwise: Any = 0) -> Array:
     return where(_along(rows, live), rows, otherwise)
 
@@ -124,9 +129,8 @@ def total(rows: Array, live: Array) -> Array:
     """Over the live rows, in two levels, so that no sum is long."""
     rows, width = kept(rows, live), int(len(rows) ** 0.5)
     padded = jnp.pad(rows, [(0, -len(rows) % width)] + [(0, 0)] * (rows.ndim - 1))
-    return lax.optimization_barrier(padded.reshape(width, -1, *rows.shape[1:]).sum(0)).sum(
-        0, rows.dtype
-    )
+    partial = lax.optimization_barrier(padded.reshape(width, -1, *rows.shape[1:]).sum(0))
+    return partial.sum(0, rows.dtype)
 
 
 def joined(factors: Array, live: Array) -> Array:

@@ -27,6 +27,7 @@ from jaxqn.fitting.global_fit.elimination import (
     kept,
     placed,
     scaled,
+    scaled_twice,
     total,
 )
 from jaxqn.inference.sums import Sums
@@ -90,7 +91,7 @@ def _jacobians(places: Places, joint: Joint, rows: Row, ratio: Array) -> tuple[A
 def _pooled(sums: Sums, joint: Joint, ratio: Array) -> Sums:
     """The sums over all observations. What belongs to one row is still the first's."""
     count, live = total(sums.count, joint.live), joint.live
-    of_squares = lambda each: total(scaled(scaled(each, ratio), ratio), live)
+    of_squares = lambda each: total(scaled_twice(each, ratio), live)
     shares = jnp.sqrt(sums.count.astype(ratio.dtype) / count.astype(ratio.dtype))
     return dataclasses.replace(
         jax.tree.map(lambda leaf: leaf[0], sums),
@@ -115,14 +116,10 @@ def _solvers(places: Places, joint: Joint, rows: Row) -> Solver:
 def _runs(places: Places, joint: Joint, rows: Row, ratio: Array, fixed: Any) -> Run:
     """Each row's, with the status and the counts of the joint fit if it is live."""
     run, live, flat = state.finish(joint.solver, joint.run), joint.live, joint.rows.flat
-    value, gradient = (
-        kept(scaled(scaled(part, ratio), ratio), live, blank()) for part in rows.point[1:3]
-    )
+    value, gradient = (kept(scaled_twice(part, ratio), live, blank()) for part in rows.point[1:3])
     gradient = where(fixed, 0, placed(gradient, places, run.point.gradient))
-    point, status = (
-        Point(rows.point.x, value, gradient, None),
-        where(live, run.status, joint.rows.status),
-    )
+    point = Point(rows.point.x, value, gradient, None)
+    status = where(live, run.status, joint.rows.status)
     flat = flat if run.flat is None else placed(flat, places, run.flat)
     nit, nfev = (jnp.broadcast_to(count, live.shape) for count in (run.nit, run.nfev))
     return Run(point, None, nit, nfev, status, None, None, flat, jnp.zeros_like(live))

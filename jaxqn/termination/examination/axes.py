@@ -133,7 +133,9 @@ class Axes(NamedTuple):
         on_floor = sample.s - vecmat(where(number < index, cross, 0), self.rows)
         chord = on_floor / where(probe.mirrored, -probe.step, probe.step)
         cancels = self.cancelled * probe.step**2 > TARGET * noise
-        valley = self._own(index) & level & ~shape.flat & cancels
+        # A floor that bends away within the length of a probe may only seem to be a parabola.
+        bends = parabola & (probe.corrections > 0)
+        valley = self._own(index) & (level | bends) & ~shape.flat & cancels
         tangent = where(probe.corrections == 0, sample.s / probe.step, self.tangent)
         reach = jnp.minimum(probe.step, REACH)  # or a refit would drift far along a symmetry
         done = where(jnp.any(valley), tangent * (reach / jnp.sqrt(TARGET * noise)), 0)

@@ -100,7 +100,8 @@ def overlooked(noise: Noise, probe: Probe, sample: Sample, at: Candidate) -> Arr
     then finds a change that its slopes cannot explain. That counts if rounding could have caused
     it.
     """
-    error = jnp.abs(sample.trapezoid_error)
-    plausible = error <= _ULPS * of_terms(noise, at)
+    error, most = jnp.abs(sample.trapezoid_error), of_terms(noise, at)
+    plausible = error <= _ULPS * most
     unexplained = error > jnp.maximum(NEGLIGIBLE * noise.size, jnp.abs(sample.curvature))
-    return where(plausible & unexplained & (probe.corrections == 0) & ~sample.clipped, error, 0)
+    shows = plausible & unexplained & (probe.corrections == 0) & ~sample.clipped
+    return where(shows, jnp.minimum(error, most), 0)

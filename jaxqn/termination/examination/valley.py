@@ -84,9 +84,11 @@ class Valley(NamedTuple):
         waiting = fusion_barrier(where(under_way, waiting, _valleys(at, axes)))
         another = (sides < 2 * _MOST_VALLEYS) & jnp.any(waiting > 0)
         fresh = _first_stride(sides + 1, waiting, at, axes)._replace(open=inwards & onward.open)
-        # A side that has drifted into another valley rises for that one's reasons.
+        # A side that has drifted into another valley rises for that one's reasons. That takes two
+        # large effects that cancel. One alone is of a variable like 1 / x³, which balances x.
         effects = _effects(self.refit.target - at.point.x, at, axes)
-        runs_off &= self._of_leading(effects) > _STILL_LEADING * jnp.max(effects)
+        drift = jnp.max(where(_is_largest(effects), 0, effects))
+        runs_off &= self._of_leading(effects) > _STILL_LEADING * drift
         return select(goes_on, onward, fresh), goes_on | another, under_way & runs_off
 
     def taking_part(self, at: Candidate, axes: Axes) -> Array:
@@ -118,7 +120,9 @@ class Valley(NamedTuple):
         seeks_rise = inwards & self.open & ~has_fallen
         falling = lower & (rise < self.floor_change - REAL_FALL * noise)
         risen = rise > where(seeks_rise, LARGE * noise, TARGET * noise)
-        enough = (onward.strides >= _STRIDES) & ~(falling | seeks_rise & (factor > deepest))
+        rising = (onward.rises > 1) & (rise > NEGLIGIBLE * noise)
+        has_reason = falling | seeks_rise & (rising | (factor > deepest))
+        enough = (onward.strides >= _STRIDES) & ~has_reason
         # A refit that drives the logarithm far down has found no floor, but would cross zero.
         collapsed = jnp.any(self._logged(at) & (_COLLAPSE * x / self.floor < 1))
         on_floor &= ~collapsed
