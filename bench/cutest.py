@@ -54,8 +54,8 @@ def _(primals: tuple, tangents: tuple) -> tuple:
     return value, gradient @ tangents[0]
 
 
-def in_jax(solve: Callable, **options: Any) -> Solver:
-    @jax.jit
+def in_jax(solve: Callable, compile_: Callable = jax.jit, **options: Any) -> Solver:
+    @compile_
     def compiled(x0: jax.Array, index: jax.Array, bounds: dict) -> tuple:
         return solve(_objective, x0, (index,), GTOL, MAXITER, **options, **bounds)
 
@@ -110,12 +110,13 @@ def _compare(title: str, problems: list[Problem], solvers: dict[str, tuple[Solve
 
 
 def run() -> None:
-    lbfgs = in_jax(peers.ours, method="lbfgs")
+    lbfgs, eager = in_jax(peers.ours, method="lbfgs"), in_jax(peers.ours, lambda call: call)
     _compare(
         "unconstrained",
         small(bounded=False),
         {
             "jaxqn default": (in_jax(peers.ours), "BFGS"),
+            "jaxqn default, outside `jit`": (eager, "BFGS"),
             "jaxqn L-BFGS": (lbfgs, "L-BFGS-B"),
             "SciPy BFGS": (in_scipy("BFGS"), "BFGS"),
             "SciPy L-BFGS-B": (in_scipy("L-BFGS-B"), "L-BFGS-B"),
@@ -128,6 +129,7 @@ def run() -> None:
         small(bounded=True),
         {
             "jaxqn default": (in_jax(peers.ours), "L-BFGS-B"),
+            "jaxqn default, outside `jit`": (eager, "L-BFGS-B"),
             "jaxqn L-BFGS": (lbfgs, "L-BFGS-B"),
             "SciPy L-BFGS-B": (in_scipy("L-BFGS-B"), "L-BFGS-B"),
         },

@@ -22,11 +22,11 @@ def decay(p: Any, t: Any, xp: Any = jnp) -> Any:
     return p[0] * xp.exp(-t / p[1]) + p[2]
 
 
-def _nist_fits() -> Iterator[tuple]:
+def _nist_fits(curve_fit: Callable = jaxqn.curve_fit) -> Iterator[tuple]:
     """Each run's name, its data, its fit, and the estimates and errors in the certified order."""
     for data in strd.regressions():
         for which, start in enumerate(data.starts, 1):
-            fit = jaxqn.curve_fit(data.model, start, data.x, data.y)
+            fit = curve_fit(data.model, start, data.x, data.y)
             estimate, order = data.arranged(fit.x)
             yield (
                 f"{data.name} {which}",
@@ -37,10 +37,10 @@ def _nist_fits() -> Iterator[tuple]:
             )
 
 
-def nist_misses() -> list[str]:
+def nist_misses(curve_fit: Callable = jaxqn.curve_fit) -> list[str]:
     """The runs without success, 6 digits in the parameters and 4 in their deviations."""
     digits, misses = strd.digits, []
-    for run, data, fit, estimate, errors in _nist_fits():
+    for run, data, fit, estimate, errors in _nist_fits(curve_fit):
         enough = 2 if run.startswith("Lanczos1") else 4  # its residuals are rounding errors
         right = digits(estimate, data.certified) >= 6 and digits(errors, data.deviations) >= enough
         misses += [] if fit.success and right else [run]
@@ -132,11 +132,12 @@ def _with_outliers(rng: np.random.Generator, count: int) -> tuple[np.ndarray, di
 SIMULATIONS = _gaussian, _correlated, _with_gaps, _counts, _with_outliers
 
 
-def coverage(simulate: Callable, count: int) -> np.ndarray:
+def coverage(simulate: Callable, count: int, jit: bool = False) -> np.ndarray:
     """The share of each parameter's 95% intervals that hold the truth. A failed fit holds none."""
     y, options = simulate(np.random.default_rng(0), count)
     with jax.enable_x64(False):
-        fits = jaxqn.curve_fit_batch(decay, [10, 1, 2], TIMES, y, **options)
+        fit_all = lambda y: jaxqn.curve_fit_batch(decay, [10, 1, 2], TIMES, y, **options)
+        fits = (jax.jit(fit_all) if jit else fit_all)(y)
         low, high = fits.confidence_intervals(0.95)
     return np.mean((np.asarray(low) < TRUTH) & (np.asarray(high) > TRUTH), axis=0)
 
@@ -149,14 +150,17 @@ def run() -> None:
     table("Fits beside peers", ("measure", "largest relative gap"), gaps)
     rows = (
         (
-            each.__name__.replace("_", " ").strip(),
-            *(f"{100 * c:.1f}" for c in coverage(each, 10**4)),
+            each.__name__.replace("_", " ").strip() + ", under `jit`" * jit,
+            *(f"{100 * c:.1f}" for c in coverage(each, 10**4, jit)),
         )
+        for jit in (False, True)
         for each in SIMULATIONS
     )
     table("% of 95% intervals that cover", ("noise", "height", "lifetime", "background"), rows)
-    misses = nist_misses()
-    table("NIST, `curve_fit`", ("right, of 54", "misses"), [(54 - len(misses), ", ".join(misses))])
+    jitted = jax.jit(jaxqn.curve_fit, static_argnums=0)
+    misses = {"plain": nist_misses(), "under `jit`": nist_misses(jitted)}
+    rows = ((54 - len(runs), call, ", ".join(runs)) for call, runs in misses.items())
+    table("NIST, `curve_fit`", ("right, of 54", "call", "misses"), rows)
     rows = (
         (outcome, len(runs), "" if outcome == "right" else ", ".join(runs))
         for outcome, runs in nist_in_float32().items()

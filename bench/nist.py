@@ -54,12 +54,17 @@ def _score(runs: list[tuple]) -> Score:
 
 
 def run() -> None:
-    seeds = (None, 1, 2, 3)
+    seeds, jitted = (None, 1, 2, 3), jax.jit(jaxqn.minimize, static_argnums=0)
     table(
         "NIST, `minimize(misfit, start)`",
         ("units", "6 digits and success, of 54", "false successes", "evaluations", "misses"),
         (
-            ("NIST's" if seed is None else f"random, seed {seed}", *s[:3], ", ".join(s.misses))
-            for seed, s in zip(seeds, scores(seeds), strict=True)
+            (
+                f"random, seed {seed}{route}" if seed else f"NIST's{route}",
+                *s[:3],
+                ", ".join(s.misses),
+            )
+            for route, minimize in (("", jaxqn.minimize), (", under `jit`", jitted))
+            for seed, s in zip(seeds, scores(seeds, minimize), strict=True)
         ),
     )
