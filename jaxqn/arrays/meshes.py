@@ -84,6 +84,9 @@ def with_types(types: list[Any], function: Callable[[list], list], inputs: list)
     here = jax.sharding.get_abstract_mesh()
     if mesh is None or here.empty or here == mesh:
         return function(inputs)
+    # An input that is on no mesh is put on this one, so that its cotangent comes back to it.
+    is_variable = lambda leaf: is_traced(leaf) and jax.typeof(leaf).sharding.mesh.empty
+    inputs = [jax.sharding.reshard(a, PartitionSpec()) if is_variable(a) else a for a in inputs]
     with jax.sharding.use_abstract_mesh(mesh):
         outputs = function(
             [placed(leaf, like.sharding.spec) for leaf, like in zip(inputs, types, strict=True)]

@@ -147,9 +147,8 @@ def test_the_answer_is_that_of_the_plain_call(entry, context, float32):
         with pytest.raises(ValueError, match="device assignment"):
             context(bare_gradient)
         return  # JAX's own gradient fails here, and this test will say when it no longer does
-    has_own_loop = entry in (entry_points.many_unknowns, entry_points.errors_in_x)
-    if has_own_loop and context is under_vmap_on_an_explicit_mesh:
-        with pytest.raises((TypeError, ValueError)):
+    if (entry, context) == (entry_points.errors_in_x, under_vmap_on_an_explicit_mesh):
+        with pytest.raises((TypeError, ValueError)):  # JAX cannot map the loop for the shifts
             context(entry)
         entry = lambda mean, entry=entry: entry(itself, mean())  # the manual's cure
     assert_allclose(np.array(jax.device_get(context(entry))), ANSWERS, rtol=2e-3)
