@@ -14,11 +14,12 @@ from bench.reference import Missing
 
 TIMED = (
     *("batches", "fits", "compiling", "large", "bounded", "scaling", "calls", "tuning"),
-    *("manifolds", "pinn", "stochastic", "large_fits", "earlier"),
+    *("manifolds", "pinn", "stochastic", "large_fits", "constraints", "earlier"),
 )
 COUNTED = (  # the longest first
     *("family", "cutest", "earlier_counts", "derivatives", "error_bars", "verdicts"),
-    *("eager_verdicts", "certificates", "residuals", "scipy_suite", "nist", "preconditioning"),
+    *("eager_verdicts", "certificates", "residuals", "constrained_cutest", "scipy_suite", "nist"),
+    "preconditioning",
 )
 BENCHMARKS = TIMED + COUNTED
 

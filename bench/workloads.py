@@ -181,3 +181,22 @@ def edited(function: Callable, index: Callable[[], int]) -> Callable:
 
 
 BATCHES = (peaks, decays, multistart, logits)
+
+
+def portfolios(count: int = 1_000, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean returns of 8 assets, their covariance, and a cap on the variance, for each problem.
+
+    The best return is sought for weights from 0 to 0.4 that sum to one.
+    """
+    rng = np.random.default_rng(seed)
+    factors = rng.normal(0, 0.1, (count, 8, 3))
+    own = rng.uniform(0.01, 0.04, (count, 8, 1))
+    covariance = np.einsum("bik,bjk->bij", factors, factors) + own * np.eye(8)
+    return rng.uniform(0.02, 0.15, (count, 8)), covariance, 1.2 * covariance.mean((1, 2))
+
+
+def entropy(size: int = 100_000, moments: int = 10, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix A, and the x that has the least Σ x log x among all with the same A x."""
+    rng = np.random.default_rng(seed)
+    matrix = np.insert(rng.standard_normal((moments - 1, size)), 0, 1, axis=0)
+    return matrix, np.exp(rng.normal(0, 0.2, moments) @ matrix)

@@ -16,6 +16,7 @@ from jaxqn.inference.likelihood import confidence_intervals, covariance, standar
 from jaxqn.inference.profiles import profile_intervals
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.history import History
+from jaxqn.problem.constraints import Constraint
 from jaxqn.report.results import InverseHessian, Result, State
 from jaxqn.search.armijo import Armijo
 from jaxqn.search.exact import Exact
@@ -56,6 +57,7 @@ __all__ = [
     "SSBFGS",
     "Armijo",
     "Broyden",
+    "Constraint",
     "Exact",
     "Fit",
     "FixedStep",

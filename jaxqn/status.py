@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     NOT_RUN = 13
     MEMBERS_DIFFER = 14
     NOT_A_ROOT = 15
+    INFEASIBLE = 16
 
     @property
     def message(self) -> str:
@@ -85,6 +86,10 @@ _MESSAGES = {
     Status.NOT_A_ROOT: (
         "No step brings the equations nearer to zero, yet they are not zero, or have only "
         "underflowed. Try another start, and check that a solution exists."
+    ),
+    Status.INFEASIBLE: (
+        "No step brings the constraints nearer to their limits, yet some are violated. Check that "
+        "they and the bounds can all hold, or try another start."
     ),
 }
 

@@ -11,9 +11,11 @@ from jaxqn.arrays.trees import PyTree
 from jaxqn.batch import driver, job, placement
 from jaxqn.batch.chunks import Stages
 from jaxqn.data import readings
+from jaxqn.data.layout import Layout
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.execution.task import Task
 from jaxqn.loop.state import Run
+from jaxqn.problem.constraints import constrained
 from jaxqn.problem.objective import Objective
 from jaxqn.report.results import Result, State
 from jaxqn.solve import phases
@@ -58,7 +60,11 @@ def minimize_batch(
     resources = job.Resources(mesh, progress, chunk_size).checked()
     jac, has_aux = options.pop("jac", None), options.pop("has_aux", False)
     source, by_name = Source("fun", fun, may_join=True), _axes_by_name(in_axes, options)
-    pose = lambda layout, row: Objective.of(fun, layout, row["args"], jac, has_aux, source)
+
+    def pose(layout: Layout, row: dict[str, Any]) -> Objective:
+        objective = Objective.of(fun, layout, row["args"], jac, has_aux, source)
+        return constrained(objective, options.get("constraints"), layout, row["args"])
+
     prepare = lambda args: job.prepare(
         fun, pose, {"x0": x0, "args": args}, options, by_name, resources
     )

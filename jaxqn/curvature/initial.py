@@ -16,6 +16,10 @@ from jaxqn.data.layout import Layout
 from jaxqn.data.per_variable import spread
 from jaxqn.tracing.trace import Source, trace_with_args
 
+# Up to this many variables, x0 is taken to tell their units. A larger start, such as a network's,
+# is usually random.
+MOST_SCALED_BY_X0 = 32
+
 
 class Start(NamedTuple):
     """H0 in limited storage: the user's `h0` while `given`, else `gamma` times a diagonal."""

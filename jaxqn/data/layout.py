@@ -129,9 +129,9 @@ class Layout:
         paths, _ = jax.tree.flatten_with_path(self.numbered())
         return [root + jax.tree_util.keystr(path) for path, _ in paths]
 
-    def entry(self, index: int) -> str:
+    def entry(self, index: int, root: str = "x") -> str:
         """The name of one variable, such as `x['weights'][2, 0]`."""
-        for name, shape, size in zip(self.names(), self.shapes, self.sizes, strict=True):
+        for name, shape, size in zip(self.names(root), self.shapes, self.sizes, strict=True):
             if index < size:
                 place = np.unravel_index(index % math.prod(shape), shape)
                 return name + (str([int(at) for at in place]) if shape else "")

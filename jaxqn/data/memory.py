@@ -11,6 +11,9 @@ import numpy as np
 
 from jaxqn.arrays.trees import T, is_traced
 
+# The largest dense matrix, and the largest history of iterates, that one problem may ask for.
+MAX_BYTES = 2**31
+
 
 def isolated(function: Callable[..., T], *inputs: Any) -> T:
     """`function(*inputs)`, which no later change to a NumPy array among them can alter.

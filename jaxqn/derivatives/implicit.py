@@ -10,13 +10,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn.arrays import varying
-from jaxqn.arrays.ops import where
-from jaxqn.arrays.trees import PyTree, separate
-from jaxqn.derivatives import system
+from jaxqn.arrays.trees import separate
+from jaxqn.derivatives import kkt, system
 from jaxqn.derivatives.neighbourhood import Neighbourhood
+from jaxqn.derivatives.validity import only_if
 from jaxqn.execution.tangents import for_rule, is_varied, zero_like
 from jaxqn.execution.task import Task
 from jaxqn.execution.vmap_rule import solve_one
@@ -57,6 +56,10 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
     located = lambda offset, data: near(data).space.locate(run.point, offset)
     solved = run.status == Status.CONVERGED
     solved = solved if run.on_kink is None else solved & ~run.on_kink
+    if run.point.constraints is not None:
+        problem = lambda data: parts(data)[:2]
+        point = kkt.tangent(problem, data, changes, run.point, solved, task.solver.eps)
+        return run, jax.tree.map(zero_like, run)._replace(point=point)
     given = lambda valid, derivative: only_if(valid, derivative, changes, like=solved)
 
     def value(data: list[Array]) -> Array:
@@ -94,31 +97,3 @@ def _with_tangent(route: Route, task: Task, change: Task) -> tuple[Run, Run]:
         by_others = known or by_others
     point = Point(by_x, by_value, *smooth(tangent)[1](by_others))
     return run, jax.tree.map(zero_like, run)._replace(point=point)
-
-
-def only_if(
-    valid: Array, derivative: Callable[[list[Array]], PyTree], changes: list[Array], like: Array
-) -> PyTree:
-    """`derivative(changes)`, or else NaN, without leaking NaN into shared data's cotangent.
-
-    The outcome differs between the same devices as `like`.
-    """
-    any_change = sum(jnp.sum(nan_unless_zero(~valid, leaf.real)) for leaf in changes)
-
-    def finish(leaf: Array) -> Array:
-        if not is_varied(leaf):
-            return leaf
-        spread = jnp.broadcast_to(varying.summed_like(any_change, like), leaf.shape)
-        return where(valid, leaf, 0) + nan_unless_zero(~valid, spread.astype(leaf.real.dtype))
-
-    return jax.tree.map(finish, derivative([where(valid, leaf, 0) for leaf in changes]))
-
-
-def nan_unless_zero(invalid: Array, tangent: Array) -> Array:
-    """NaN if `invalid`, else 0; but zero stays zero, in forward and in reverse mode.
-
-    A product with NaN would also turn the zero cotangent of a masked-out problem into NaN.
-    """
-    spoil = lambda _, b: where(b == 0, b, jnp.nan)
-    spoilt = lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True)
-    return where(invalid, spoilt, 0)

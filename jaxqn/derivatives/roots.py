@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import separate
-from jaxqn.derivatives.implicit import only_if
+from jaxqn.derivatives.validity import only_if
 from jaxqn.execution.tangents import for_rule, is_varied, zero_like
 from jaxqn.linalg import rank
 from jaxqn.linalg.products import matvec, max_norm, unrounded_products

@@ -1,5 +1,6 @@
 """The solver's own programs. They hold nothing of the user's function, so all models share them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -73,7 +74,8 @@ class Passes:
     """A run whose objective is evaluated elsewhere. It reuses the run's large buffers."""
 
     def __init__(self, solver: Solver, run: Run, trial: Any = None) -> None:
-        solver, self._size = solver.flat, solver.layout.size
+        solver = dataclasses.replace(solver.flat, space=solver.space.unnamed)
+        self._size = solver.layout.size
         self._solver, self._run = jax.device_put(pack(solver)), pack(run)
         self.trial = call(trial_point, solver, run) if trial is None else trial
 

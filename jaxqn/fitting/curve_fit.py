@@ -57,7 +57,8 @@ def curve_fit(
             is a pytree it may follow that, and what it leaves out is exact.
         errors: "classical", or None to skip the error bars.
         **options: Those of `minimize`, such as `lower`, `upper`, `fixed`, `manifold` or `maxiter`.
-            Without a `method`, the fit is by Levenberg and Marquardt's, in up to 10,000 iterations.
+            Without a `method` or `constraints`, the fit is by Levenberg and Marquardt's method, in
+            up to 10,000 iterations. The function of a constraint is `fun(p, *args)`.
 
     >>> x, y = [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8]
     >>> fit = jaxqn.curve_fit(lambda p, x: p[0] + p[1] * x, [0, 1], x, y)
@@ -82,7 +83,7 @@ def _fit(
 ) -> Fit:
     p0 = intake.start(p0, "p0")
     pose = lambda p0, choices: Problem.of(model, p0, given, args, f_scale, choices)
-    fit = least_squares.solve(model, pose, p0, choices, options)
+    fit = least_squares.solve(model, pose, p0, args, choices, options)
     if given.sigma_x is not None and not is_traced(fit) and fit.status == Status.NONFINITE_START:
         _check_independent(model, fit.x, given, args)
     return fit

@@ -26,6 +26,7 @@ from jaxqn.fitting.global_fit import options as global_options
 from jaxqn.fitting.global_fit import solving as global_solving
 from jaxqn.fitting.least_squares import parameters
 from jaxqn.fitting.problem import Problem
+from jaxqn.problem.constraints import constrained
 from jaxqn.problem.observations import Data
 
 _STAGES = Stages(solving.attempt, solving.complete, (solving.attempt_by, solving.complete_by))
@@ -104,15 +105,16 @@ def curve_fit_batch(
             inputs["p0"], options = starts, options | sharing.for_rows(layout)
             choices = dataclasses.replace(choices, errors=None)
 
-    def pose(_: Layout, row: dict[str, Any]) -> Problem:
+    def pose(layout: Layout, row: dict[str, Any]) -> Problem:
         data = Data(row["xdata"], row["ydata"], row["sigma"], row["sigma_x"])
         try:
-            return Problem.of(model, row["p0"], data, row["args"], row["f_scale"], choices)
+            problem = Problem.of(model, row["p0"], data, row["args"], row["f_scale"], choices)
         except (TypeError, ValueError) as error:
             if forgotten := _with_a_row_each(row, grid):
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(_forgotten(forgotten, names, grid, error)) from error
             raise
+        return constrained(problem, options.get("constraints"), layout, row["args"])
 
     in_axes = dict.fromkeys(names if sharing is None else {*names, "p0"}, 0)
     batch = job.prepare(model, pose, inputs, options, in_axes, resources, grid)
@@ -159,7 +161,7 @@ def _forgotten(forgotten: list[str], mapped: set[str], grid: Grid, error: Except
 
 
 def _arrays(tree: PyTree, name: str) -> PyTree:
-    if name == "warm_start":
+    if name in ("warm_start", "constraints"):
         return tree
     if name in ("ydata", "sigma", "sigma_x"):
         if isinstance(tree, Mapping):

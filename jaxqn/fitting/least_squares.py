@@ -13,6 +13,7 @@ from jaxqn.fitting import scipy_hints, sizes, solving
 from jaxqn.fitting.choices import Choices, choices_of, settled
 from jaxqn.fitting.fit import Fit
 from jaxqn.fitting.problem import Problem
+from jaxqn.problem.constraints import constrained
 from jaxqn.solve import options as solve_options
 from jaxqn.solve import warm_starts
 from jaxqn.solve.minimize import is_eager
@@ -62,20 +63,21 @@ def _of_residuals(
     residual: Callable, x0: PyTree, args: Any, f_scale: Any, choices: Choices, options: dict
 ) -> Fit:
     pose = lambda x0, choices: Problem.of_residuals(residual, x0, args, f_scale, choices)
-    return solve(residual, pose, intake.start(x0), choices, options)
+    return solve(residual, pose, intake.start(x0), args, choices, options)
 
 
 def solve(
     function: Callable,
     pose: Callable[[PyTree, Choices], Problem],
     p0: PyTree,
+    args: Any,
     choices: Choices,
     options: dict,
 ) -> Fit:
     """The fit of the problem that `pose` makes of the user's `function`."""
     choices, options = settled(choices, options)
     progress = options.pop("progress", False)
-    problem = pose(p0, choices)
+    problem = constrained(pose(p0, choices), options.get("constraints"), Layout.of(p0), args)
     warm_starts.earlier_state(options["warm_start"], Layout.of(p0))
     _, setup, p0 = call = solve_options.prepare(lambda *_: problem, p0, (), **options)
     with nans_located(problem, setup.solver, p0):

@@ -44,6 +44,7 @@ class Problem(Traced):
     is_bare: bool = static()  # the program gives the weighted residuals themselves
     is_dense: bool = static()  # it gives their Jacobian too
     why_no_errors: Doubt = static()
+    constraints: Traced | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def of(
@@ -124,10 +125,12 @@ class Problem(Traced):
         """`residuals`, from Python. It compiles the model anew only to fill gaps in x."""
         if self.choices.omit and self.x_arrays:
             bare, start = route.with_program(_without_program, self, solver, p0)
-            return dataclasses.replace(bare, program=self.program)
-        alone = dataclasses.replace(self.bare(), data=[], x_arrays=0)
+            return dataclasses.replace(bare, program=self.program, constraints=self.constraints)
+        alone = dataclasses.replace(self.bare(), data=[], x_arrays=0, constraints=None)
         bare, start = route.call(_without_program, alone, solver, p0)
-        residuals = dataclasses.replace(bare, program=self.program, data=self.data)
+        residuals = dataclasses.replace(
+            bare, program=self.program, data=self.data, constraints=self.constraints
+        )
         if self._measures is None:
             return residuals
         observed = self.at_a_point(route)(_measured, residuals.unpatched(), start, self._measures)
@@ -161,7 +164,8 @@ class Problem(Traced):
         open_ = jnp.asarray(jnp.inf, x.dtype)
         bounds = (space.lower, space.upper) if isinstance(space, Box) else (-open_, open_)
         kind = Residuals if self.is_dense else MatrixFree
-        return kind(self.program, data, observed, self.f_scale, bounds, self.choices.loss), start
+        parts = self.program, data, observed, self.f_scale, bounds, self.choices.loss
+        return kind(*parts, constraints=self.constraints), start
 
     def _with_x_filled(self, start: Array, present: list, observed: Observations) -> list[Any]:
         """Reverse mode would spread a NaN in x to every derivative, so a number is put there.
@@ -183,7 +187,7 @@ def _predictions_differ(given: tuple[Traced, Traced, Array, Observations]) -> Ar
 
 def _without_program(problem: Problem, solver: Solver, p0: PyTree) -> tuple[Residuals, Array]:
     residuals, start = problem._unmeasured(solver, p0)
-    return residuals.bare(), start
+    return dataclasses.replace(residuals.bare(), constraints=None), start
 
 
 @node

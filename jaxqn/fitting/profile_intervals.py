@@ -24,6 +24,7 @@ from jaxqn.problem.observations import Data
 from jaxqn.problem.residuals import Residuals
 from jaxqn.solve import fit_phases
 from jaxqn.spaces.box import Box
+from jaxqn.spaces.feasible import Feasible
 from jaxqn.spaces.orthant import Orthant
 from jaxqn.spaces.riemannian import Riemannian
 
@@ -57,6 +58,10 @@ def of_fit(
         raise ValueError("A fit with an L1 penalty has no profile intervals. Refit without it.")
     if isinstance(before.space, Riemannian):
         raise ValueError("A fit on a `manifold` has no profile intervals, which vary one entry.")
+    if isinstance(before.space, Feasible):
+        raise ValueError(
+            "A fit with `constraints` has no profile intervals. Use `confidence_intervals`."
+        )
     if fit.details is not None and fit.details.own_dof is not None:
         raise ValueError("A row of a fit with `shared` has no profile intervals of its own.")
     f_scale = 1.0 if fit.details is None else fit.details.f_scale

@@ -38,6 +38,7 @@ _REFUSED = {
     "jac": "Leave it out: JAX differentiates `fun`",
     "fixed": "Pass what is known through `args`",
     "manifold": _OF_LEAST_SQUARES,
+    "constraints": _OF_LEAST_SQUARES,
     "warm_start": "Start from the earlier result's `x`",
 }
 

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from jaxqn.data.layout import Layout
-from jaxqn.data.memory import device_memory
+from jaxqn.data.memory import MAX_BYTES, device_memory
 from jaxqn.fitting.models import Model
 from jaxqn.inference.error_bars import Doubt
-from jaxqn.solve.options import MAX_BYTES
 
 MOST_DENSE = 256  # parameters. Beyond, a factorisation at each step takes longer than products do
 # Beyond this many, the error bars of `least_squares` could take far longer than the fit itself.

@@ -193,4 +193,6 @@ def _in_users_units(run: Run, unit: Any) -> Run:
             fun=restored(history.fun), gradient_norm=restored(history.gradient_norm)
         )
     point = point._replace(value=restored(point.value), gradient=restored(point.gradient))
+    if (found := point.constraints) is not None:
+        point = point._replace(constraints=found._replace(multipliers=restored(found.multipliers)))
     return run._replace(point=point, history=history)

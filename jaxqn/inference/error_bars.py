@@ -14,11 +14,14 @@ from jaxqn.compat.xla import fusion_barrier
 from jaxqn.execution.blocks import if_needed
 from jaxqn.inference.likelihood import with_fixed
 from jaxqn.inference.sums import Sums
+from jaxqn.linalg.elimination import Elimination
 from jaxqn.linalg.factorisations import solve_upper, triangular_factor
-from jaxqn.linalg.products import diagonal_matrix, gram, matmul, matvec, norm, outer
-from jaxqn.linalg.rank import NullSpace, inverse_if_accurate, rounding_error
+from jaxqn.linalg.products import diagonal_matrix, gram, matmul, matvec, norm, outer, vecmat
+from jaxqn.linalg.rank import NullSpace, inverse_if_accurate, rounding_error, threshold
 from jaxqn.loop.state import Run, Solver
+from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Space
+from jaxqn.spaces.feasible import Feasible
 from jaxqn.status import Status
 
 _EXACT = 8  # residuals up to this many roundings of the data are no measure of anything
@@ -78,24 +81,33 @@ def omitted(sums: Sums, solver: Solver, run: Run, reason: Doubt) -> ErrorBars:
     errors = where(fixed, 0, jnp.full_like(x, blank()))
     doubts = _first_doubt((~fixed, reason))
     details = Details(errors, None, doubts, sums.chi_square.astype(x.dtype))
-    return ErrorBars(None, sums.dof(space.dimension(x)), details, jnp.bool(True))
+    dimension = space.dimension(x)
+    if isinstance(space, Feasible):
+        dimension -= _active_constraints(space, run.point, solver.eps).rank
+    return ErrorBars(None, sums.dof(dimension), details, jnp.bool(True))
 
 
 def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool) -> ErrorBars:
     """Without `sums.rows` the program is small, but holds only where it is `accurate`."""
     x, space, eps, success = run.point.x, solver.space, solver.eps, run.status == Status.CONVERGED
     (free, bound), frame = _free_and_bound(space, x), space.frame(x)
-    if frame is not None:
+    directions = free  # along which the inverse is taken
+    if isinstance(space, Feasible):
+        sums, directions, frame = _along_constraints(sums, space, run.point, eps)
+    elif frame is not None:
         assert sums.rows is not None
         rows = space.restricted(x, sums.rows)
         sums = dataclasses.replace(sums, rows=rows, gram=gram(rows))
 
-    scale, matrix, accurate = inverse_if_accurate(sums.gram, free, eps, sums.error)
-    inverse = _Inverse(scale, matrix, jnp.zeros(x.size, jnp.int8), free.sum(dtype=jnp.int32))
+    scale, matrix, accurate = inverse_if_accurate(sums.gram, directions, eps, sums.error)
+    inverse = _Inverse(scale, matrix, jnp.zeros(x.size, jnp.int8), directions.sum(dtype=jnp.int32))
     if sums.rows is not None:
         by_qr = lambda given: _by_qr(*given, eps=eps)
-        inverse = if_needed(success & ~accurate, by_qr, (sums.rows, free), inverse)
-    scaled_gradient = inverse.scale * where(free, space.project(run.point), 0)
+        inverse = if_needed(success & ~accurate, by_qr, (sums.rows, directions), inverse)
+    gradient = space.project(run.point)
+    if frame is not None and isinstance(space, Feasible):
+        gradient = jax.linear_transpose(frame, x)(where(free, gradient, 0))[0]
+    scaled_gradient = inverse.scale * where(directions, gradient, 0)
     step = matvec(inverse.matrix, scaled_gradient) * inverse.scale
     if frame is not None:
         normals = free.sum(dtype=jnp.int32) - space.dimension(x)
@@ -140,8 +152,29 @@ def _free_and_bound(space: Space, x: Array) -> tuple[Array, Array]:
     return ~bound if space.fixed is None else ~bound & ~space.fixed, bound
 
 
+def _active_constraints(space: Feasible, point: Point, eps: float) -> Elimination:
+    active = (point.constraints.multipliers != 0) | (space.limits.lower == space.limits.upper)
+    return space.eliminated(point, active, eps)
+
+
+def _along_constraints(
+    sums: Sums, space: Feasible, point: Point, eps: float
+) -> tuple[Sums, Array, Callable[[Array], Array]]:
+    """The sums for the parameters that the constraints leave free, those, and their frame."""
+    assert sums.rows is not None
+    found, free = _active_constraints(space, point, eps), space.is_movable(point.x)
+    basis, given = found.null_basis(free), where(free[:, None], sums.rows, 0)
+    rows = matmul(basis.T.astype(given.dtype), given)
+    # Where the effects of several parameters cancel, only their rounding is left.
+    terms = vecmat(jax.vmap(norm)(given), jnp.abs(basis))
+    is_rounding = jax.vmap(norm)(rows) <= threshold(rounding_error(len(rows), eps)) * terms
+    rows = where(is_rounding[:, None], 0, rows)
+    reduced = dataclasses.replace(sums, rows=rows, gram=gram(rows))
+    return reduced, free & ~found.basic, lambda direction: matvec(basis, direction)
+
+
 def _embedded(inverse: _Inverse, frame: Callable[[Array], Array], normals: Array) -> _Inverse:
-    """For the entries of a point on a manifold, from that for its tangent directions."""
+    """For the entries of a point on a manifold or on constraints, from that along its tangents."""
     columns = jax.vmap(frame, out_axes=1)(diagonal_matrix(inverse.scale))
     scale = lax.stop_gradient(jnp.max(jnp.abs(columns), axis=1))
     columns /= where(is_positive(scale), scale, 1)[:, None]

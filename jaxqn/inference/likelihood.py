@@ -20,11 +20,15 @@ from jaxqn.data.layout import Layout
 from jaxqn.data.per_variable import fixed_mask
 from jaxqn.execution import opaque
 from jaxqn.execution.contexts import in_any_context
+from jaxqn.inference.charts import Chart
 from jaxqn.linalg.factorisations import solve_definite
 from jaxqn.linalg.products import gram, matvec, outer
 from jaxqn.linalg.rank import NullSpace, hessian_error, unit_scale
+from jaxqn.problem.constraints import constrained
 from jaxqn.problem.objective import Objective
-from jaxqn.spaces import box
+from jaxqn.spaces import box, riemannian
+from jaxqn.spaces.base import Space
+from jaxqn.spaces.feasible import Feasible, Limits
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _MOST_OFFSET = 0.03
@@ -40,20 +44,24 @@ def covariance(
     lower: Any = None,
     upper: Any = None,
     fixed: Any = None,
+    constraints: PyTree = None,
+    manifold: PyTree = None,
 ) -> Array:
     """The inverse Hessian of the negative log-likelihood `fun(x, *args)` at its minimum `x`.
 
     Rows are in the order of `jax.tree.leaves(x)`, each leaf ravelled. A parameter that the data
     do not determine has variance inf. One that is on `lower` or `upper`, or whose gradient shows
     that it is not at an optimum, has NaN, and the others are then conditional on it. One that
-    is `fixed`, as in `minimize`, has zero.
+    is `fixed`, as in `minimize`, has zero. With `constraints` or a `manifold`, the covariance lies
+    within those that are active at `x`. It is NaN if `x` violates a constraint.
 
     >>> sample = jnp.array([1.0, 2.0, 3.0, 6.0])
     >>> fun = lambda mean: jnp.sum((sample - mean) ** 2) / 2
     >>> print(jaxqn.covariance(fun, 3.0).round(4))
     [[0.25]]
     """
-    return _assess(fun, x, args, lower=lower, upper=upper, fixed=fixed)[0]
+    bounds = {"lower": lower, "upper": upper, "fixed": fixed}
+    return _assess(fun, x, args, constraints=constraints, manifold=manifold, **bounds)[0]
 
 
 def standard_errors(fun: Callable[..., Array], x: PyTree, args: Any = (), **bounds: Any) -> PyTree:
@@ -92,13 +100,23 @@ def region(layout: Layout, lower: Any = None, upper: Any = None, fixed: Any = No
 
 
 @in_any_context()
-def _assess(fun: Callable[..., Array], x: PyTree, args: Any, **bounds: Any) -> tuple[Array, PyTree]:
+def _assess(
+    fun: Callable[..., Array],
+    x: PyTree,
+    args: Any,
+    constraints: PyTree = None,
+    manifold: PyTree = None,
+    **bounds: Any,
+) -> tuple[Array, PyTree]:
     """The covariance and the standard errors."""
 
     def at(x: PyTree, x_error: float) -> tuple[Array, PyTree]:
         layout = real_layout(x)
-        objective = Objective.of(fun, layout, args)
-        matrix = objective.jit(_covariance, layout, x_error)(x, region(layout, **bounds))
+        objective = constrained(Objective.of(fun, layout, args), constraints, layout, args)
+        space = _space(layout, Limits.of(objective, constraints), manifold, bounds)
+        if isinstance(space, riemannian.Riemannian):
+            riemannian.check_start(space, x)
+        matrix = objective.jit(_covariance, layout, x_error)(x, space)
         return matrix, errors(layout, matrix)
 
     matrix, deviations = at(x := intake.start(x, "x"), 0)
@@ -117,15 +135,42 @@ def _assess(fun: Callable[..., Array], x: PyTree, args: Any, **bounds: Any) -> t
     return matrix, deviations
 
 
+def _space(
+    layout: Layout, limits: Limits | None, manifold: PyTree, bounds: dict[str, Any]
+) -> Space:
+    space = region(layout, **bounds)
+    if manifold is None:
+        if limits is None:
+            return space
+        return Feasible(
+            space.lower, space.upper, limits.as_vectors(layout.dtype), fixed=space.fixed
+        )
+    if limits is not None or bounds.get("lower") is not None or bounds.get("upper") is not None:
+        raise ValueError("`manifold` cannot be combined with `constraints`, `lower` or `upper`.")
+    return riemannian.product(layout, manifold, space.fixed)
+
+
 def _covariance(
-    objective: Objective, layout: Layout, x_error: float, x: PyTree, bounds: box.Box
+    objective: Objective, layout: Layout, x_error: float, x: PyTree, space: Space
 ) -> Array:
     """A gradient counts as zero if a relative error of `x_error` in x explains it."""
     objective.expose_errors(x := layout.flatten(x))
-    return opaque.call(functools.partial(_inverse_hessian, x_error), objective, x, bounds)
+    inverse = _inverse_hessian if type(space) is box.Box else _inverse_on_chart
+    return opaque.call(functools.partial(inverse, x_error), objective, x, space)
 
 
-def _inverse_hessian(x_error: float, objective: Objective, x: Array, bounds: box.Box) -> Array:
+def _inverse_on_chart(x_error: float, objective: Objective, x: Array, space: Space) -> Array:
+    chart = Chart.at(objective, space.anchored(x), x, max(x_error, float(jnp.finfo(x.dtype).eps)))
+    sides = (space.lower, space.upper) if isinstance(space, box.Box) else (-jnp.inf, jnp.inf)
+    given = box.Box(*sides, fixed=space.fixed)
+    held = chart.normals.basic if space.fixed is None else chart.normals.basic | space.fixed
+    matrix = _inverse_hessian(x_error, chart, x, box.Box(*sides, fixed=held))
+    return with_fixed(chart.embedded(matrix, given.active(x) != 0), space.fixed)
+
+
+def _inverse_hessian(
+    x_error: float, objective: Objective | Chart, x: Array, bounds: box.Box
+) -> Array:
     gradient, hessian = objective.gradient(x), objective.hessian(x)
     gradient = where(
         jnp.abs(gradient) < x_error * matvec(jnp.abs(hessian), jnp.abs(x)), 0, gradient
@@ -139,7 +184,7 @@ def _inverse_hessian(x_error: float, objective: Objective, x: Array, bounds: box
     return with_fixed(matrix, bounds.fixed)
 
 
-def _noise(objective: Objective, x: Array, scale: Array, bounds: box.Box) -> Array:
+def _noise(objective: Objective | Chart, x: Array, scale: Array, bounds: box.Box) -> Array:
     """Of the value, from the errors of the trapezoid rule over steps of a share of `scale`."""
     eps = jnp.finfo(x.dtype).eps
     size = where(scale > 0, _MOST_OFFSET * scale / x.size**0.5 + eps * jnp.abs(x), 0)

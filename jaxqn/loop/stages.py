@@ -95,6 +95,8 @@ def measure(solver: Solver, run: Run, evaluation: Any) -> Attempt:
     (ray, length, _), monitor, running = run.live.proposal, run.live.termination, run.running
     new = solver.step.point_of(evaluation)
     old, new = run.point, space.adapt(new._replace(gradient=flushed(new.gradient)))
+    probing = termination.is_probing(monitor)
+    new = solver.step.completed(run.live.search, old, new, probing)
     nfev = run.nfev + running.astype(jnp.int32)
     lengths = termination.measure(monitor, space, old, new, ray.direction, nfev)
     secant = space.secant(old, new, ray, length)
@@ -105,7 +107,7 @@ def measure(solver: Solver, run: Run, evaluation: Any) -> Attempt:
     if solver.step.needs_gradient_at_start:  # a pass that finds none there changes only the count
         has_value = jnp.isfinite(new.value) & lengths.finite
         running &= ~((nfev == 1) & (termination.maxfun > 1) & has_value & ~finite)
-    own = running & _can_follow(solver, run) & jnp.logical_not(termination.is_probing(monitor))
+    own = running & _can_follow(solver, run) & jnp.logical_not(probing)
     path = space, old, run.live.proposal, evaluation, new, secant, along, lengths
     return Attempt(*path, finite, running, ~run.started, own, nfev, (eps, solver.layout.eps))
 

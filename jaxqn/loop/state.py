@@ -95,7 +95,7 @@ def start(solver: Solver, x: Array, aux: PyTree, curvature: Any = None) -> Run:
     x, status = solver.space.enter(x)
     nan, none = jnp.asarray(jnp.nan, x.dtype), jnp.int32(0)
     curvature = solver.step.init(x) if curvature is None else curvature
-    point = Point(x, nan, jnp.full_like(x, jnp.nan), trees.zeros(aux))
+    point = Point(x, nan, jnp.full_like(x, jnp.nan), trees.zeros(aux), solver.space.unevaluated(x))
     record = None
     if solver.history_length:
         record = history.empty(solver.history_length, x, solver.history_of_x)
@@ -135,7 +135,7 @@ def finish(solver: Solver, run: Run) -> Run:
 
 def iterate(solver: Solver, run: Run) -> Iterate:
     """The run in the user's terms, as a callback and a result show it."""
-    x, value, _, aux = run.point
+    x, value, _, aux, _ = run.point
     layout, norm = solver.layout, max_norm(solver.space.project(run.point))
     jac = layout.conjugate(layout.unflatten(solver.space.gradient(run.point)))
     return Iterate(layout.unflatten(x), value, jac, norm, run.nit, run.nfev, aux)

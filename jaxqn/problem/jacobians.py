@@ -24,6 +24,12 @@ def with_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Arr
     )
 
 
+def in_the_cheaper_mode(function: Callable, vector: Array, count: int) -> tuple[Array, Array]:
+    """The `count` values and their Jacobian, in reverse mode if they are fewer than the inputs."""
+    ways = lambda: _forward(function, vector), lambda: _reverse(function, vector)
+    return autodiff_modes.first_allowed(*(ways[::-1] if count < vector.size else ways))
+
+
 def without_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Array]:
     return (predict(layout.unflatten(vector)),)
 

@@ -1,5 +1,6 @@
 """The user's objective as a function from one real vector to a value, gradient and aux."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,16 +20,33 @@ from jaxqn.tracing.trace import Source, trace_with_args
 Jacobian = Callable[..., PyTree] | bool | None
 
 
+class Constraints(NamedTuple):
+    """All constraints at one point. The step fills in the last two fields."""
+
+    values: Array
+    jacobian: Array  # with a row for each
+    multipliers: Array  # the gradient is their combination of the rows, at a solution
+    units: Array  # in which the step weighs their violations
+
+    @classmethod
+    def of(cls, values: Array, jacobian: Array) -> "Constraints":
+        return cls(values, jacobian, jnp.zeros_like(values), jnp.ones_like(values))
+
+
 class Point(NamedTuple):
     x: Array
     value: Array
     gradient: Array
     aux: PyTree
+    constraints: Any = None  # `Constraints`, if the problem has any
 
 
 @node
 class Objective(Traced):
     """A traced program from a vector to `(value, gradient, aux)`, with its data."""
+
+    # A second program, for the values of any constraints and their Jacobian.
+    constraints: Traced | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def of(

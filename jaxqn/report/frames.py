@@ -46,6 +46,11 @@ def of(result: Any, companions: dict[str, PyTree], figures: dict[str, Any]) -> A
         add(name, column)
         for suffix, companion in others.items():
             add(name + suffix, companion[k])
+    if (found := result.state.run.point.constraints) is not None:
+        labels = _names(result.state.solver.space.limits.form, "multiplier")
+        multipliers = np.reshape(gathered(found.multipliers), (count, len(labels))).T
+        figures = figures | {"violation": result.violation}
+        figures |= dict(zip(labels, multipliers, strict=True))
     status = pd.Categorical.from_codes(
         np.ravel(gathered(result.status)), [kind.name for kind in Status]
     )
@@ -57,7 +62,7 @@ def of(result: Any, companions: dict[str, PyTree], figures: dict[str, Any]) -> A
     return pd.DataFrame(columns, index=index)
 
 
-def _names(layout: Layout) -> list[str]:
+def _names(layout: Layout, root: str = "") -> list[str]:
     """Such as `rate`, `peak.width` and `x[2]`: text, whatever the keys are."""
 
     def step(key: Any) -> str:
@@ -69,6 +74,6 @@ def _names(layout: Layout) -> list[str]:
         jax.tree.leaves_with_path(layout.numbered()), layout.shapes, strict=True
     ):
         stem = "".join(map(step, path))
-        stem = stem[1:] if stem.startswith(".") else "x" + stem
+        stem = stem[1:] if stem.startswith(".") and not root else (root or "x") + stem
         names += [stem + (str(list(place)) if place else "") for place in np.ndindex(shape)]
     return names

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,7 @@ class State(Copyable):
     run: Run
     jac: Jacobian = static(default=None)
     has_aux: bool = static(default=False)
+    constraints: tuple = static(default=())  # their functions, for `step`
 
     @property
     def x(self) -> PyTree:
@@ -164,6 +165,23 @@ class Result(Copyable):
     def hess_inv(self) -> InverseHessian:
         """The final estimate of the inverse Hessian. It costs nothing unless used."""
         return InverseHessian(self.state)
+
+    @property
+    def multipliers(self) -> PyTree:
+        """Shaped like `constraints`: the derivative of `fun` by each active limit, and else 0.
+
+        It is None without constraints.
+        """
+        found, space = self.state.run.point.constraints, cast(Any, self.state.solver.space)
+        return found and space.limits.form.unflatten(found.multipliers)
+
+    @property
+    def violation(self) -> Array:
+        """The most by which a constraint passes its limit, in its own units."""
+        found, space = self.state.run.point.constraints, cast(Any, self.state.solver.space)
+        if found is None:
+            return keeping_digits(self, lambda: jnp.zeros_like(self.fun))
+        return keeping_digits(self, lambda: jnp.abs(space.limits.excess(found.values)).max(-1))
 
     @property
     def message(self) -> str:

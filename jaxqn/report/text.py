@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqn.arrays.meshes import gathered
 from jaxqn.arrays.trees import is_traced, transfers_on_purpose
+from jaxqn.report import constraints
 from jaxqn.status import Status
 
 MAX_ROWS = 12
@@ -22,12 +23,16 @@ def message(result: Any) -> str:
     if is_traced(status):
         return "Not known until the program has run."
     (count, names), (gone, running_off) = _flat(result), _running_off(result, status)
+    unmet = constraints.unmet(result, status, _MAX_ENTRIES)
     if np.ndim(status) == 0:
+        if unmet:
+            return f"{Status.INFEASIBLE.message} Violated: {unmet}."
         flat = f" The value does not depend on {names} here." if count else ""
         return Status(int(status)).message + flat + f" Running off: {running_off}." * (gone > 0)
     lines = [f"{count} of {status.size}: {kind.message}" for kind, count in tally(status).items()]
     lines += [f"In {count} of {status.size}, the value does not depend on {names}."] * (count > 0)
     lines += [f"Running off in {gone} of {status.size}: {running_off}."] * (gone > 0)
+    lines += [f"Violated: {unmet}."] * bool(unmet)
     return "\n".join(lines) or "The batch is empty."
 
 
@@ -127,6 +132,7 @@ def single(result: Any, reason: str, values: Rows) -> tuple[str, Rows]:
     ]
     if bound := sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(result.active)):
         rows.append(("on a bound", f"{bound} of {layout.size} variables"))
+    rows += abridged(*constraints.rows(result, MAX_ROWS))
     return f"{'success' if result.success else 'failure'} ({status.name})", rows
 
 
@@ -145,6 +151,8 @@ def batch(result: Any) -> tuple[str, Rows]:
         failed = kind != Status.CONVERGED
         entry = f"{located(status == kind)}. {kind.message}" if failed else f"{count:,}"
         rows.append((kind.name, entry))
+    if unmet := constraints.unmet(result, status, _MAX_ENTRIES):
+        rows.append(("violated", unmet))
     if (flat := _flat(result))[0]:
         rows.append(("flat", f"in {flat[0]:,}: {flat[1]}"))
     if status.size:

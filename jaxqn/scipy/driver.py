@@ -10,11 +10,13 @@ import numpy as np
 from jaxqn.arrays.packing import pack
 from jaxqn.data.layout import Layout
 from jaxqn.execution.compiled_once import Passes, on_host
-from jaxqn.loop.state import start
-from jaxqn.problem.objective import Point
+from jaxqn.loop.state import Run, start
+from jaxqn.problem.objective import Constraints, Point
+from jaxqn.scipy.constraints import Functions
 from jaxqn.scipy.objective import Objective
 from jaxqn.solve import options
 from jaxqn.solve.methods import Method
+from jaxqn.spaces.feasible import Limits
 from jaxqn.status import Status
 
 
@@ -26,33 +28,52 @@ class Trial(NamedTuple):
     gradient: np.ndarray
     accepted: bool
     status: Status
-    curvature: Callable[[], Any]  # as it is after the latest trial
+    run: Callable[[], Run]  # as it is after the latest trial
 
 
 def trials(
     objective: Objective,
     x: np.ndarray,
-    method: Method,
+    method: Method | None,
     box: tuple | None,
+    constraints: Functions | None = None,
 ) -> Iterator[Trial]:
     """Run in float64 until no progress is left, or the caller has had enough."""
     lower, upper = box or (None, None)
     value, gradient = objective(x)  # which also tells the precision of its values
     with _like_numpy():
-        settings = {"method": method, "lower": lower, "upper": upper, "maxiter": np.inf}
-        solver = options.build(Layout.of(x), objective.eps, gtol=0, **settings).solver
+        settings: dict[str, Any] = {
+            "method": method,
+            "lower": lower,
+            "upper": upper,
+            "maxiter": np.inf,
+        }
+        eps = objective.eps
+        if constraints is None:
+            settings["gtol"] = 0
+        else:
+            limits = Limits([constraints.lower], [constraints.upper], Layout.of(constraints.lower))
+            settings |= {"constraints": limits, "fixed": box and lower == upper}
+            eps = max(eps, constraints.eps)
+        solver = options.build(Layout.of(x), eps, **settings).solver
         passes = Passes(solver, on_host(start, solver, x.copy(), None), x)
 
-    def curvature() -> Any:
-        return passes.run.curvature
+    def run() -> Run:
+        return passes.run
 
     nit, best = -1, (x, np.nan, x)
     while True:
+        found = None
+        if constraints is not None:
+            values, jacobian = constraints(x)
+            found = Constraints._make(
+                (values, jacobian, np.zeros_like(values), np.ones_like(values))
+            )
         with _like_numpy():
-            now = passes.take(pack(Point._make((x, np.float64(value), gradient, None))))
+            now = passes.take(pack(Point._make((x, np.float64(value), gradient, None, found))))
         status, accepted, nit = Status(now.status), now.nit > nit, now.nit
         best = (x, value, gradient) if accepted else best
-        yield Trial(*best, accepted, status, curvature)
+        yield Trial(*best, accepted, status, run)
         if status != Status.RUNNING:
             return
         x = np.array(passes.trial)

@@ -3,7 +3,7 @@
 import collections
 import inspect
 import warnings
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from scipy.optimize import Bounds, LbfgsInvHessProduct, OptimizeResult, Optimize
 
 from jaxqn.arrays.trees import transfers_on_purpose
 from jaxqn.data import intake
-from jaxqn.scipy import driver
+from jaxqn.scipy import driver, slsqp
+from jaxqn.scipy.constraints import listed
 from jaxqn.scipy.objective import Objective
 from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve import methods
@@ -25,9 +26,11 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "l-bfgs-b": _SHARED
     | {"ftol": 1e7 * np.finfo(float).eps, "maxiter": 15_000, "maxfun": 15_000}
     | {"maxcor": 10, "maxls": None, "eps": None},
+    "slsqp": {"ftol": 1e-6, "maxiter": 1000, "eps": None, "disp": False, "iprint": 1}
+    | {"finite_diff_rel_step": None, "workers": None},
 }
 # The default `eps`, for a function in float64.
-_STEPS = {"bfgs": np.finfo(float).eps ** 0.5, "l-bfgs-b": 1e-8}
+_STEPS = {"bfgs": np.finfo(float).eps ** 0.5, "l-bfgs-b": 1e-8, "slsqp": np.finfo(float).eps ** 0.5}
 
 
 class Ending(NamedTuple):
@@ -54,7 +57,7 @@ def minimize(
     options: dict[str, Any] | None = None,
     **more_options: Any,
 ) -> OptimizeResult:
-    """`scipy.optimize.minimize` for "BFGS" and "L-BFGS-B", on jaxqn's solver and in float64.
+    """`scipy.optimize.minimize` for "BFGS", "L-BFGS-B" and "SLSQP", on jaxqn's solver, in float64.
 
     `fun` is called from Python with a NumPy vector, so it may use any library and have side
     effects. Without `jac`, one that returns a JAX array is differentiated by JAX where that
@@ -66,6 +69,7 @@ def minimize(
     >>> print(result.success, result.x.round(4))
     True [1. 2.]
     """
+    constraints = listed(constraints)
     name = _method_name(method, bounds, constraints)
     x0 = np.array(intake.as_array(x0, "x0"), float, ndmin=1)
     if x0.ndim != 1:
@@ -84,21 +88,30 @@ def minimize(
     objective = Objective(fun, args, jac, box or (), settings, _STEPS[name])
     if box is not None:
         x0 = np.clip(x0, *box)
-        if (box[0] == box[1]).all():
+        if (box[0] == box[1]).all() and not constraints:
             message = "All independent variables were fixed by bounds."
             value = objective.value(x0)
             return OptimizeResult(
                 x=x0, fun=value, success=True, message=message, nfev=objective.nfev, njev=0, nhev=0
             )
-    return _solve(name, objective, x0, box, settings, callback)
+    if name != "slsqp":
+        return _solve(name, objective, x0, box, settings, callback)
+    halts = lambda trial: callback is not None and _halts(callback, trial)
+    result = slsqp.solve(objective, constraints, x0, box, settings, halts)
+    if settings["disp"] and settings["iprint"] > 0:
+        _display(result, warn=False)
+    return result
 
 
 def _method_name(method: Any, bounds: Any, constraints: Any) -> str:
-    if constraints is not None and (not isinstance(constraints, Sized) or len(constraints)):
-        raise ValueError("`constraints` are not supported, only `bounds`. Use SciPy's SLSQP.")
-    name = ("bfgs" if bounds is None else "l-bfgs-b") if method is None else str(method).lower()
+    default = "slsqp" if constraints else "bfgs" if bounds is None else "l-bfgs-b"
+    name = default if method is None else str(method).lower()
     if name not in _DEFAULTS:
-        raise ValueError(f"Unknown solver {method}: `method` must be 'BFGS' or 'L-BFGS-B'.")
+        raise ValueError(
+            f"Unknown solver {method}: `method` must be 'BFGS', 'L-BFGS-B' or 'SLSQP'."
+        )
+    if constraints and name != "slsqp":
+        raise ValueError(f"Method {method} cannot take `constraints`. Use 'SLSQP'.")
     return name
 
 
@@ -179,7 +192,7 @@ def _solve(
     result.update(x=trial.x, fun=trial.value, jac=trial.gradient)
     result.update(nfev=objective.nfev, njev=objective.njev)
     if name == "bfgs":
-        result["hess_inv"] = np.array(trial.curvature().matrix)
+        result["hess_inv"] = np.array(trial.run().curvature.matrix)
     elif box is not None and objective.differenced and (box[0] == box[1]).any():
         result["hess_inv"] = None
     else:
@@ -254,8 +267,8 @@ def _lbfgsb_ending(
     return None
 
 
-def _display(result: OptimizeResult) -> None:
-    if result.success:
+def _display(result: OptimizeResult, warn: bool = True) -> None:
+    if result.success or not warn:
         print(result.message)
     else:
         warnings.warn(result.message, OptimizeWarning, 4)

@@ -22,13 +22,14 @@ _SAME_VALUE = 1e-5  # relative, between the function and its trace
 
 
 @dataclasses.dataclass
-class _Call:
+class Call:
     """`fun` with its arguments, in a form that can be sent to worker processes."""
 
     fun: Callable[..., Any]
     args: tuple
     uses_jax: bool = False
     wide: bool = False  # JAX is told to use float64 for it
+    count: int = 0  # of the calls by `widened`
 
     @contextlib.contextmanager
     def precision(self) -> Iterator[None]:
@@ -39,6 +40,21 @@ class _Call:
         with self.precision():
             return self.fun(x.copy(), *self.args)
 
+    def widened(self, x: np.ndarray) -> Any:
+        """The call, in float64 from now on if it turns out to use JAX and to allow that."""
+        self.count += 1
+        output = self(x)
+        if self.uses_jax or not any(isinstance(v, jax.Array) for v in jax.tree.leaves(output)):
+            return output
+        self.uses_jax = self.wide = True
+        if jax.enable_x64.value:
+            return output
+        try:
+            return self.widened(x)
+        except Exception:  # it has just worked in float32, so it is a model that needs that
+            self.wide = False
+            return output
+
 
 class Objective:
     """Gives the value and gradient at a point, and counts the calls."""
@@ -46,8 +62,8 @@ class Objective:
     def __init__(
         self, fun: Callable, args: tuple, jac: Any, box: tuple, options: dict[str, Any], step: float
     ) -> None:
-        self.fun = _Call(fun, args)
-        self.jac = _Call(jac, args) if callable(jac) else None
+        self.fun = Call(fun, args)
+        self.jac = Call(jac, args) if callable(jac) else None
         self.paired = jac is True
         self.scheme = jac if isinstance(jac, str) and jac in differences.SCHEMES else None
         self.box, self.options, self.default_step = box, options, step
@@ -84,19 +100,10 @@ class Objective:
         output = self._call(self.fun, x)
         return _scalar(output[0] if self.paired else output)
 
-    def _call(self, call: _Call, x: np.ndarray) -> Any:
-        self.nfev += call is self.fun
-        output = call(x)
-        if call.uses_jax or not any(isinstance(v, jax.Array) for v in jax.tree.leaves(output)):
-            return output
-        call.uses_jax = call.wide = True
-        if jax.enable_x64.value:
-            return output
-        try:
-            return self._call(call, x)
-        except Exception:  # it has just worked in float32, so it is a model that needs that
-            call.wide = False
-            return output
+    def _call(self, call: Call, x: np.ndarray) -> Any:
+        before, output = call.count, call.widened(x)
+        self.nfev += (call is self.fun) * (call.count - before)
+        return output
 
     def _traced(self, x: np.ndarray) -> Callable[[np.ndarray], Any] | None:
         """The compiled value and gradient, if JAX can differentiate the function."""
@@ -133,15 +140,15 @@ class Objective:
             seen.extend(found := self._values(points))
             return found
 
-        gradient = differences.gradient(values, x, value, *self._steps(x, self.eps), *self.box)
+        gradient = differences.gradient(values, x, value, *self.steps(x, self.eps), *self.box)
         # Python's `float` hides a float32 result, but not its lack of further digits.
         chosen = self.options["eps"] is not None or self.options["finite_diff_rel_step"] is not None
         if self.eps == _FLOAT64 and self.scheme != "cs" and not chosen and _all_float32(seen):
-            steps = self._steps(x, _FLOAT32)
+            steps = self.steps(x, _FLOAT32)
             return differences.gradient(self._values, x, value, *steps, *self.box)
         return gradient
 
-    def _steps(self, x: np.ndarray, eps: float) -> tuple[str, np.ndarray]:
+    def steps(self, x: np.ndarray, eps: float) -> tuple[str, np.ndarray]:
         """The scheme and its steps, for values with the rounding unit `eps`."""
         absolute, relative = self.options["eps"], self.options["finite_diff_rel_step"]
         if self.scheme is not None:

@@ -8,12 +8,14 @@ from jax.typing import ArrayLike
 
 from jaxqn.arrays.trees import PyTree
 from jaxqn.data import labels
+from jaxqn.data.layout import Layout
 from jaxqn.execution import python_loop
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.execution.debugging import nans_located
 from jaxqn.execution.task import Setup, Task
 from jaxqn.loop.callbacks import Iterate
 from jaxqn.loop.state import Run, Solver, finish
+from jaxqn.problem.constraints import constrained
 from jaxqn.problem.objective import Jacobian, Objective
 from jaxqn.report.results import Result, State, assemble, in_layout
 from jaxqn.solve import coupled_axes, options, phases
@@ -32,6 +34,7 @@ def minimize(
     upper: PyTree = None,
     fixed: Any = None,
     manifold: PyTree = None,
+    constraints: PyTree = None,
     gtol: ArrayLike | None = None,
     maxiter: int | Array | None = None,
     maxfun: int | Array | None = None,
@@ -63,6 +66,8 @@ def minimize(
         fixed: Variables to hold at their values in `x0`: their names, or a pytree prefix of
             booleans. Their entries of `jac` are zero.
         manifold: One of `jaxqn.manifolds`, or a pytree of them shaped like `x0`.
+        constraints: A `Constraint`, or a list or a dict of them. They may be violated on the way.
+            `method` is then BFGS or L-BFGS, and the projected gradient is the Lagrangian's.
         gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
             the precision allows, whatever the units, and then examine the point: a saddle is left,
             and variables that do not matter are marked in `flat`.
@@ -92,6 +97,7 @@ def minimize(
         "upper": upper,
         "fixed": fixed,
         "manifold": manifold,
+        "constraints": constraints,
         "gtol": gtol,
         "maxiter": maxiter,
         "maxfun": maxfun,
@@ -101,7 +107,11 @@ def minimize(
         "lanes": lanes,
     }
     source = Source("fun", fun, may_join=True)
-    pose = lambda layout, args: Objective.of(fun, layout, args, jac, has_aux, source)
+
+    def pose(layout: Layout, args: Any) -> Objective:
+        objective = Objective.of(fun, layout, args, jac, has_aux, source)
+        return constrained(objective, constraints, layout, args)
+
     return solve(fun, pose, x0, args, progress=progress, **settings)
 
 

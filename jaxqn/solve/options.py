@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.checks import check_choice, check_count
+from jaxqn.curvature import lagrangian
 from jaxqn.curvature.base import Curvature
 from jaxqn.curvature.dense import Dense
 from jaxqn.curvature.direct import Direct
@@ -21,20 +22,22 @@ from jaxqn.curvature.limited import Compact, TwoLoop
 from jaxqn.curvature.one_vector import OneVector
 from jaxqn.data import intake, per_variable
 from jaxqn.data.layout import Layout
+from jaxqn.data.memory import MAX_BYTES
 from jaxqn.execution.task import Schedule, Setup
 from jaxqn.loop.state import Solver
 from jaxqn.report.results import Result, State
-from jaxqn.solve import methods, warm_starts
+from jaxqn.solve import constrained, methods, warm_starts
 from jaxqn.spaces import box, orthant, riemannian
 from jaxqn.spaces.base import Space
+from jaxqn.spaces.feasible import Limits
 from jaxqn.steps.base import Step
+from jaxqn.steps.interior_point.step import InteriorPoint
 from jaxqn.steps.quasi_newton import QuasiNewton
 from jaxqn.termination.base import NO_LIMIT, Termination
+from jaxqn.termination.constrained.rule import KKT
 from jaxqn.termination.examination.rule import Examination
 from jaxqn.termination.gradient_test import GradientTest
 
-# The largest dense matrix, and the largest history of iterates, that one problem may ask for.
-MAX_BYTES = 2**31
 # The default `maxiter`: SciPy's for BFGS, with room for a hard small fit and its L-BFGS-B's cap.
 _ITERATIONS_A_VARIABLE, _MOST = 200, 15_000
 _FEWEST_OF_A_FIT = 10_000  # Levenberg-Marquardt follows a curved valley in short steps
@@ -64,7 +67,14 @@ def prepare(pose: Pose, x0: PyTree, args: Any, **settings: Any) -> Call:
 
 
 def with_method(objective: Any, settings: dict[str, Any]) -> dict[str, Any]:
-    """A fit has a default `method` of its own, which depends on its size."""
+    """The settings as they apply to this objective.
+
+    Only its trace tells the shapes of any constraints. A fit has a default `method` of its own.
+    """
+    if settings.get("constraints") is not None:
+        settings = settings | {"constraints": Limits.of(objective, settings["constraints"])}
+        if settings["constraints"] is not None:
+            return settings
     if settings.get("method") is not None or not hasattr(objective, "default_method"):
         return settings
     # Its curvature comes from the Jacobian, and not from an earlier run.
@@ -85,6 +95,7 @@ def build(
     upper: Any = None,
     fixed: Any = None,
     manifold: PyTree = None,
+    constraints: Limits | None = None,
     gtol: Any = None,
     maxiter: Any = None,
     maxfun: Any = None,
@@ -103,7 +114,16 @@ def build(
         check_count("lanes", lanes, least=1)
     earlier = warm_starts.earlier_state(warm_start, layout)
     on_manifold, fixed = manifold is not None, per_variable.fixed_mask(layout, fixed)
-    if isinstance(method, Step):
+    space: Space
+    step: Any
+    if constraints is not None:
+        space, step = constrained.parts(
+            layout, constraints, method, (lower, upper, fixed), manifold, earlier
+        )
+        fewest, eps = methods.Method.fewest_iterations, max(eps, constraints.form.eps)
+        if isinstance(step.storage, lagrangian.Full):
+            _check_matrix_size("`method` BFGS", layout)
+    elif isinstance(method, Step):
         space = _space(layout, None, lower, upper, fixed, manifold)
         step, fewest = method, _FEWEST_OF_A_FIT
     else:
@@ -141,7 +161,9 @@ def _unknown_option(name: str) -> str:
 def termination(
     step: Step, layout: Layout, eps: float, gtol: Any, maxiter: Any, maxfun: Any
 ) -> Termination:
-    """The one place where `gtol` chooses between the two forms."""
+    """The one place where `gtol` and constraints choose between the forms."""
+    if isinstance(step, InteriorPoint):
+        return KKT(maxiter, maxfun, eps, gtol, layout.eps)
     if gtol is None:
         return Examination(maxiter, maxfun, eps, layout.eps)
     return GradientTest(maxiter, maxfun, eps, gtol, restarts=not step.local)

@@ -11,15 +11,18 @@ import numpy as np
 from jaxqn.arrays import varying
 from jaxqn.arrays.trees import PyTree, is_traced
 from jaxqn.data import precision
+from jaxqn.data.layout import Layout
 from jaxqn.execution import opaque, python_loop
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.execution.task import Setup, Task, advance
 from jaxqn.linalg.products import max_norm
 from jaxqn.loop.state import Run, Solver, finish, stop_if
+from jaxqn.problem.constraints import Constraint, constrained, form_of, listed
 from jaxqn.problem.objective import Objective
 from jaxqn.report.results import Result, State, assemble
 from jaxqn.solve import options, phases
 from jaxqn.solve.lost import Lost
+from jaxqn.spaces.feasible import Feasible
 
 _AGREEMENT = 1e-3  # between two forms of one gradient, which may round differently
 
@@ -36,25 +39,33 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -
     2.0
     """
     jac, has_aux = settings.pop("jac", None), settings.pop("has_aux", False)
-    pose = lambda layout, args: Objective.of(fun, layout, args, jac, has_aux)
+    given = settings.get("constraints")
+    kept = jac, has_aux, _functions(given)
+
+    def pose(layout: Layout, args: Any) -> Objective:
+        return constrained(Objective.of(fun, layout, args, jac, has_aux), given, layout, args)
+
     objective, setup, x0 = call = options.prepare(pose, x0, args, **settings)
     if python_loop.is_eager(call):
         with python_loop.driver(objective, setup.solver, call, stoppable=False) as driver:
             task = driver.task(objective, *driver.flattened(setup, x0))
             own: Any = {"layout": setup.solver.layout, "callback": setup.solver.callback}
             solver = dataclasses.replace(task.solver, **own)
-            return jax.device_put(State(solver, phases.begin(driver, task, until=0), jac, has_aux))
+            return jax.device_put(State(solver, phases.begin(driver, task, until=0), *kept))
     objective = objective if setup.solver.callback is None else objective.owned_by(fun)
     solver, run = objective.jit(_init)(setup, x0)
-    return State(solver, run, jac, has_aux)
+    return State(solver, run, *kept)
 
 
 @in_any_context(like=lambda given: given["state"])
-def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
+def step(
+    fun: Callable[..., Any], state: State, args: Any = (), constraints: PyTree = None
+) -> State:
     """Make one accepted iteration, with the `fun` and `args` given to `init`.
 
     A finished state comes back as it is, so a `lax.scan` may run for too long. Each call traces
-    `fun`; in a long Python loop, wrap it in `jax.jit` to spare that.
+    `fun`; in a long Python loop, wrap it in `jax.jit` to spare that. The state holds its
+    `constraints`. Pass them again only if it comes from a pickle that could not hold them.
 
     >>> fun = lambda x: jnp.cosh(x - 2)
     >>> advance = lambda state, _: (jaxqn.step(fun, state), state.fun)
@@ -70,6 +81,10 @@ def step(fun: Callable[..., Any], state: State, args: Any = ()) -> State:
     if isinstance(state.jac, Lost):
         state = _with_autodiff(fun, state, args)
     objective = Objective.of(fun, state.solver.layout, args, state.jac, state.has_aux)
+    if isinstance(space := state.solver.space, Feasible):
+        if constraints is not None:
+            state = dataclasses.replace(state, constraints=_functions(constraints))
+        objective = _with_constraints(objective, state, space.limits.form, args)
     if python_loop.is_eager((objective, state)):
         return dataclasses.replace(state, run=_step_from_python(objective, state.solver, state.run))
     objective = objective if state.solver.callback is None else objective.owned_by(fun)
@@ -87,6 +102,24 @@ def result(state: State) -> Result:
     return precision.keeping_digits(
         state, lambda: assemble(state.solver, finish(state.solver, state.run))
     )
+
+
+def _functions(constraints: PyTree) -> tuple:
+    return tuple(each.fun for each in listed(constraints).values())
+
+
+def _with_constraints(objective: Objective, state: State, form: Layout, args: Any) -> Objective:
+    """The limits are those that the state has."""
+    is_lost = any(isinstance(function, Lost) for function in state.constraints)
+    if not is_lost and len(state.constraints) == len(form.shapes):
+        given = form.structure.unflatten(map(Constraint, state.constraints))
+        objective = constrained(objective, given, state.solver.layout, args)
+    if objective.constraints is None or form_of(objective.constraints).shapes != form.shapes:
+        raise ValueError(
+            "`step` needs the constraints that `init` was given, and `state` does not hold them. "
+            "Pass the same again, as `step(fun, state, args, constraints)`."
+        )
+    return objective
 
 
 def _check_state(state: Any) -> None:

@@ -57,10 +57,11 @@ def _kind(step: QuasiNewton) -> Any:
 
 def inherit(earlier: State, solver: Solver) -> Any:
     """The earlier run's curvature, in the precision of the new one."""
-    assert isinstance(solver.step, QuasiNewton)
     x = jax.ShapeDtypeStruct((solver.layout.size,), solver.layout.dtype)
     curvature = earlier.run.curvature
     if earlier.solver.layout.dtype == x.dtype:
         return curvature
-    shapes = jax.eval_shape(dataclasses.replace(solver.step.estimate, h0=None).init, x)
+    step: Any = solver.step
+    blank = dataclasses.replace(step.estimate, h0=None) if isinstance(step, QuasiNewton) else step
+    shapes = jax.eval_shape(blank.init, x)
     return jax.tree.map(lambda leaf, shape: leaf.astype(shape.dtype), curvature, shapes)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,6 +48,11 @@ class Space:
     # Steps are along -H g and y is the plain change in g, which saves a product with H.
     unconstrained: ClassVar[bool] = True
 
+    @property
+    def unnamed(self) -> Self:
+        """One that serves a pass as well, and is equal for all problems of the same size."""
+        return self
+
     def anchored(self, x: Array) -> Self:
         """The space in which the `fixed` variables stay where they are in `x`."""
         return self
@@ -55,6 +60,10 @@ class Space:
     def enter(self, x: Array) -> tuple[Array, Array]:
         """The start brought into the space, and RUNNING or the reason it cannot be."""
         return x, jnp.int32(Status.RUNNING)
+
+    def unevaluated(self, x: Array) -> Any:
+        """The `constraints` of a point that is yet to be evaluated, if the space has any."""
+        return None
 
     def adapt(self, point: Point) -> Point:
         """The value and gradient as this space defines them."""

@@ -38,7 +38,7 @@ class Box(Space):
         return dataclasses.replace(self, lower=lower, upper=upper)
 
     def enter(self, x: Array) -> tuple[Array, Array]:
-        valid = jnp.all(_is_valid(self.lower, self.upper))
+        valid = jnp.all(is_valid(self.lower, self.upper))
         inside = where(valid, clip(x, self.lower, self.upper), x)
         return inside, first_of((~valid, Status.INVALID_BOUNDS))
 
@@ -110,7 +110,7 @@ def _can_move(x: Array, direction: Array, lower: Array, upper: Array) -> Array:
     return ~(((direction <= 0) & (x <= lower)) | ((direction >= 0) & (x >= upper)))
 
 
-def _is_valid(lower: Any, upper: Any) -> Any:
+def is_valid(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
@@ -123,7 +123,7 @@ def bounds(layout: Layout, lower: Any, upper: Any) -> tuple[Any, Any]:
         open_ if is_traced(side) else side for side, open_ in ((lower, -np.inf), (upper, np.inf))
     ]
     low, high = (np.broadcast_to(side, layout.size) for side in known)
-    if not (valid := _is_valid(low, high)).all():
+    if not (valid := is_valid(low, high)).all():
         at = int(np.argmin(valid))
         raise ValueError(
             f"`lower` and `upper` leave no room for {layout.entry(at)}: they are {low[at]} and "

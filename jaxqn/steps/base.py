@@ -146,6 +146,10 @@ class Step:
     def point_of(self, evaluation: Any) -> Point:
         return evaluation
 
+    def completed(self, search: Any, old: Point, new: Point, probing: Any) -> Point:
+        """The evaluated trial `new`, with the estimates of multipliers that go with it."""
+        return new
+
     def judge(self, curvature: Any, search: Any, attempt: Attempt) -> tuple[Any, Array, Array]:
         """The search's next state, whether it accepts the trial, and whether it has failed."""
         raise NotImplementedError

@@ -6,7 +6,7 @@ does. An entry `key=field` says that the two differ.
 
 from typing import Any
 
-from jaxqn.curvature import formulas
+from jaxqn.curvature import formulas, lagrangian
 from jaxqn.curvature.dense import Dense, Matrix
 from jaxqn.curvature.direct import Direct, Hessian
 from jaxqn.curvature.initial import Start
@@ -14,7 +14,15 @@ from jaxqn.curvature.limited import Compact, Memory, Products, TwoLoop
 from jaxqn.curvature.one_vector import Directions, OneVector
 from jaxqn.inference.error_bars import Details
 from jaxqn.loop.history import History
+from jaxqn.problem.objective import Constraints
+from jaxqn.steps.interior_point import step as interior_point
+from jaxqn.steps.interior_point.barrier import Variables
+from jaxqn.steps.interior_point.search import Model, Search
+from jaxqn.steps.interior_point.units import Units
 from jaxqn.storage.values import Record
+from jaxqn.termination.constrained import rule as kkt
+from jaxqn.termination.constrained.observed import Observed
+from jaxqn.termination.constrained.penalty import Penalty
 from jaxqn.termination.examination import stages
 from jaxqn.termination.examination.axes import Axes
 from jaxqn.termination.examination.krylov import Krylov
@@ -52,6 +60,19 @@ _ENTRIES: dict[type, str] = {
     Noise: "size stiffness=absolute_curvature surprise=last_error spacing smooth",
     Axes: "rows coupling=cancelled valley tangent flat kinked",
     Krylov: "unit residual heading=next_direction newton flat",
+    Constraints: "values jacobian multipliers units",
+    lagrangian.Matrix: "matrix scaled",
+    lagrangian.Pairs: "vectors middle size",
+    interior_point.Memory: "estimate units variables reach penalty ceiling",
+    interior_point.Pending: "search multipliers units",
+    Units: "x value constraints",
+    Variables: "slack y duals held",
+    Search: "trial model length rejections curvature missed forced",
+    Model: "mu penalty slope gain landing",
+    kkt.Monitor: "observed rounds penalty divergence_limit",
+    kkt.Rounds: "value excess failures start",
+    Observed: "largest_x first_value noise curvature last_nonfinite best idle_iterations",
+    Penalty: "of_violation conclusive multipliers units weights",
 }
 FIELDS = {
     kind: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in entries.split()}
@@ -67,3 +88,16 @@ def read(kind: type, record: Record, prefix: str = "", **others: Any) -> Any:
     """`others` are the fields that are stored apart, or that an older record may lack."""
     pairs = FIELDS[kind].items()
     return kind(**others | {f: record[prefix + k] for k, f in pairs if prefix + k in record})
+
+
+def write_nested(item: Any) -> Any:
+    """With a record of its own for each field whose type is listed here."""
+    return {k: write_nested(v) for k, v in write(item).items()} if type(item) in FIELDS else item
+
+
+def read_nested(like: Any, record: Any) -> Any:
+    """`like` tells the types, and gives the fields that are not stored."""
+    if type(like) not in FIELDS:
+        return record
+    pairs = FIELDS[type(like)].items()
+    return like._replace(**{f: read_nested(getattr(like, f), record[k]) for k, f in pairs})

@@ -23,8 +23,9 @@ from jaxqn.search.wolfe import StrongWolfe, Wolfe
 from jaxqn.solve import fit_phases
 from jaxqn.solve.lost import Lost
 from jaxqn.steps.base import Step
+from jaxqn.steps.interior_point.step import InteriorPoint
 from jaxqn.steps.quasi_newton import QuasiNewton
-from jaxqn.storage import fields
+from jaxqn.storage import constrained, fields
 from jaxqn.storage.values import Record, seal, unseal
 
 # Up to this many variables, an h0 that is a function is stored as its matrix.
@@ -58,6 +59,8 @@ SEARCHES: dict[str, type] = {
 
 def write_step(step: Step, layout: Layout, batch: tuple[int, ...]) -> tuple[Record, Record, Record]:
     """The records `curvature` and `search`, and the step's share of `options`."""
+    if isinstance(step, InteriorPoint):
+        return constrained.write_step(step), {"name": "merit"}, {}
     if not isinstance(step, QuasiNewton):
         name = next(name for name, known in FIT_STEPS.items() if type(step) is type(known))
         curvature = {"name": name, "h0": None, "formula": None, "descend": True}
@@ -68,6 +71,8 @@ def write_step(step: Step, layout: Layout, batch: tuple[int, ...]) -> tuple[Reco
 
 
 def read_step(curvature: Record, search: Record, options: Record) -> Step:
+    if curvature["name"] == constrained.NAME:
+        return constrained.read_step(curvature)
     if curvature["name"] in FIT_STEPS:
         return FIT_STEPS[curvature["name"]]
     parts = _read_estimate(curvature), options["unscaled_start"]
@@ -129,6 +134,8 @@ def write_learnt(storage: str, state: Any) -> Record:
     match storage:
         case "inverse" | "direct":
             return fields.write(state)
+        case constrained.NAME:
+            return fields.write_nested(state)
         case "gauss-newton":
             return {"matrix": state}
         case "column-norms":

@@ -10,20 +10,20 @@ from jaxqn import manifolds
 from jaxqn.data.layout import Layout
 from jaxqn.loop.history import History
 from jaxqn.loop.state import Run, Solver, Work
-from jaxqn.problem.objective import Point
+from jaxqn.problem.objective import Constraints, Point
 from jaxqn.report.results import State
 from jaxqn.solve.lost import Lost
 from jaxqn.solve.options import termination
 from jaxqn.spaces.base import Ray, Space
 from jaxqn.spaces.box import Box
+from jaxqn.spaces.feasible import Feasible, Limits
 from jaxqn.spaces.orthant import Orthant
 from jaxqn.spaces.riemannian import Riemannian
 from jaxqn.steps.base import Proposal
 from jaxqn.steps.quasi_newton import QuasiNewton
-from jaxqn.storage import fields, methods
+from jaxqn.storage import constrained, fields, methods
 from jaxqn.storage.values import Record, seal, unseal
 from jaxqn.termination.examination.rule import Monitor
-from jaxqn.termination.gradient_test import GradientTest
 from jaxqn.termination.progress import Progress
 
 
@@ -36,6 +36,7 @@ def write(state: State) -> Record:
         "fun": run.point.value,
         "gradient": run.point.gradient,
         "aux": run.point.aux,
+        "constraints": run.point.constraints and fields.write(run.point.constraints),
         "nit": run.nit,
         "nfev": run.nfev,
         "status": run.status,
@@ -45,7 +46,7 @@ def write(state: State) -> Record:
         "search": search,
         "space": _write_space(solver.space),
         "options": {
-            "gtol": rule.gtol if isinstance(rule, GradientTest) else None,
+            "gtol": getattr(rule, "gtol", None),
             "maxiter": rule.maxiter,
             "maxfun": rule.maxfun,
             "eps": rule.eps,
@@ -55,6 +56,7 @@ def write(state: State) -> Record:
             "lanes": None,
             "has_aux": state.has_aux,
             "jac": write_jac(state.jac),
+            "constraints": list(map(seal, state.constraints)),
             "callback": solver.callback and seal(solver.callback),
         },
         "resume": run.work and _write_work(solver, run.work),
@@ -77,9 +79,14 @@ def read(record: Record) -> State:
         history_of_x=options["history_of_x"],
         callback=unseal(options["callback"]),
     )
+    if found := record.get("constraints"):
+        found = fields.read(Constraints, found)
+        curvature = constrained.read_learnt(solver, record["learnt"])
+    else:
+        curvature = methods.read_learnt(storage, record["learnt"])
     run = Run(
-        point=Point(record["x"], record["fun"], record["gradient"], record["aux"]),
-        curvature=methods.read_learnt(storage, record["learnt"]),
+        point=Point(record["x"], record["fun"], record["gradient"], record["aux"], found),
+        curvature=curvature,
         nit=record["nit"],
         nfev=record["nfev"],
         status=record["status"],
@@ -89,7 +96,8 @@ def read(record: Record) -> State:
         on_kink=record.get("on_kink"),
     )
     jac = unseal(jac["sealed"], Lost("jac")) if isinstance(jac, dict) else jac
-    return State(solver, run, jac, options["has_aux"])
+    functions = (unseal(each, Lost("constraints")) for each in options.get("constraints", ()))
+    return State(solver, run, jac, options["has_aux"], tuple(functions))
 
 
 def write_jac(jac: Any) -> Any:
@@ -124,6 +132,9 @@ def _write_space(space: Space) -> Record:
     if isinstance(space, Riemannian):
         factors = [write_manifold(factor) for factor in space.factors]
         return {"manifolds": factors, "fixed": space.fixed, "anchor": space.anchor}
+    if isinstance(space, Feasible):
+        limits = {"lower": space.limits.lower, "upper": space.limits.upper}
+        return _write_space(space.box) | {"limits": limits | write_layout(space.limits.form)}
     if isinstance(space, Box):
         l1 = getattr(space, "l1", None)
         return {"lower": space.lower, "upper": space.upper, "l1": l1, "fixed": space.fixed}
@@ -141,6 +152,9 @@ def _read_space(record: Record, layout: Layout) -> Space:
     if "manifolds" in record:
         factors = (methods.read_part(m, MANIFOLDS, Lost("manifold")) for m in record["manifolds"])
         return Riemannian(tuple(factors), layout, record.get("anchor"), fixed=fixed)
+    if limits := record.get("limits"):
+        limits = Limits(limits["lower"], limits["upper"], _read_layout(limits))
+        return Feasible(record["lower"], record["upper"], limits, fixed=fixed)
     if "lower" in record:
         lower, upper, l1 = record["lower"], record["upper"], record["l1"]
         return (
@@ -161,17 +175,15 @@ _PARTS = {
 
 
 def _write_work(solver: Solver, work: Work) -> Record:
+    if isinstance(solver.space, Feasible):
+        probes = {"examination": _write_examination(work.termination.probing)}
+        return constrained.write_work(work) | probes
     assert isinstance(solver.step, QuasiNewton)  # a fit is stored only when it is finished
     (ray, length, _), search, progress = work
     examination: Record = {}
     if isinstance(progress, Monitor):
         progress, probing = progress
-        examination = fields.write(probing, _PROBING)
-        for part, prefix in _PARTS.items():
-            if (item := getattr(probing, part)) is not None:
-                examination |= fields.write(item, prefix)
-        if probing.valley is not None:
-            examination |= fields.write(probing.valley.refit, _REFIT)
+        examination = _write_examination(probing)
     return {
         "direction": ray.direction,
         "slope": ray.slope,
@@ -183,6 +195,9 @@ def _write_work(solver: Solver, work: Work) -> Record:
 
 
 def _read_work(solver: Solver, x: np.ndarray, record: Record) -> Work:
+    if isinstance(solver.space, Feasible):
+        read = lambda fresh: _read_examination(fresh, record["examination"])
+        return constrained.read_work(solver, record, read)
     step = record["step"]
     stacked = lambda leaf: np.full(step.shape + leaf.shape, leaf, leaf.dtype)
     with jax.enable_x64(True):
@@ -196,16 +211,29 @@ def _read_work(solver: Solver, x: np.ndarray, record: Record) -> Work:
     if not isinstance(monitor, Monitor):
         monitor = progress
     elif stored := record.get("examination"):
-        read = lambda fresh, prefix: (
-            fresh and fields.read(type(fresh), stored, prefix, **fresh._asdict())
-        )
-        parts: dict[str, Any] = {
-            part: read(getattr(monitor.probing, part), at) for part, at in _PARTS.items()
-        }
-        if valley := parts["valley"]:
-            parts["valley"] = valley._replace(refit=read(valley.refit, _REFIT))
-        probing = read(monitor.probing._replace(**parts), _PROBING)
-        monitor = Monitor(progress, probing)
+        monitor = Monitor(progress, _read_examination(monitor.probing, stored))
     else:  # it is from before points were examined
         monitor = monitor._replace(progress=progress)
     return Work(Proposal(Ray(record["direction"], record["slope"]), step), search, monitor)
+
+
+def _write_examination(probing: Any) -> Record:
+    record = fields.write(probing, _PROBING)
+    for part, prefix in _PARTS.items():
+        if (item := getattr(probing, part)) is not None:
+            record |= fields.write(item, prefix)
+    if probing.valley is not None:
+        record |= fields.write(probing.valley.refit, _REFIT)
+    return record
+
+
+def _read_examination(fresh: Any, record: Record) -> Any:
+    """What the record lacks is as in a `fresh` one."""
+
+    def read(fresh: Any, prefix: str) -> Any:
+        return fresh and fields.read(type(fresh), record, prefix, **fresh._asdict())
+
+    parts = {part: read(getattr(fresh, part), prefix) for part, prefix in _PARTS.items()}
+    if valley := parts["valley"]:
+        parts["valley"] = valley._replace(refit=read(valley.refit, _REFIT))
+    return read(fresh._replace(**parts), _PROBING)

@@ -11,7 +11,7 @@ from jaxqn.arrays.trees import T, node, static
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Space
 from jaxqn.status import Status, first_of
-from jaxqn.steps.base import Attempt, Lengths, Proposal, Restart, Transition
+from jaxqn.steps.base import Attempt, Lengths, Proposal, Transition
 
 NO_LIMIT = 2**31 - 1  # on iterations or evaluations, which are counted in int32
 
@@ -34,7 +34,7 @@ class Observation(NamedTuple):
 class Decision(NamedTuple):
     state: Any
     status: Array
-    restart: Restart | None  # None if this termination never restarts a run
+    restart: Any  # the `Restart` that its step takes, or None if it never restarts a run
     stalled: Array | bool
 
 

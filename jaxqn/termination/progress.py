@@ -53,11 +53,10 @@ class Progress(NamedTuple):
     def begin(cls, magnitude: Array, track_x: bool) -> "Progress":
         zero, none = jnp.zeros((), magnitude.dtype), jnp.int32(0)
         limits = jnp.finfo(magnitude.dtype)
-        growth = float(limits.eps) ** _DIVERGENCE_POWER
         return cls(
             largest_gradient=jnp.full_like(magnitude, limits.tiny),
             largest_x=magnitude if track_x else None,
-            divergence_limit=growth * jnp.maximum(jnp.sum(magnitude), 1),
+            divergence_limit=divergence_limit(magnitude),
             first_value=zero,
             restart_value=zero,
             best_value=zero,
@@ -82,8 +81,7 @@ class Progress(NamedTuple):
         routine = self._falls(new.value, eps) & ~self.just_restarted & ~due
         unknown = jnp.full_like(new.value, jnp.inf), jnp.zeros_like(new.value)
         relative_step, x_norm = skip_if_large(new.x.size, ~routine, norms, unknown)
-        limits = jnp.finfo(new.value.dtype)
-        diverging = (x_norm > self.divergence_limit) | (new.value < limits.min * limits.eps)
+        diverging = is_diverging(x_norm, new.value, self.divergence_limit)
         return Lengths(routine, relative_step, jnp.isfinite(x_norm), diverging)
 
     def assess(self, now: Transition, eps: float, least_step: float) -> "Assessment":
@@ -158,6 +156,17 @@ class Progress(NamedTuple):
         unknown = jnp.full_like(now.point.value, jnp.inf)
         unchanged = _Sizes(self.largest_gradient, self.largest_x, unknown, unknown)
         return skip_if_large(now.gradient.size, ~now.attempt.lengths.routine, measured, unchanged)
+
+
+def divergence_limit(magnitude: Array) -> Array:
+    """On the 1-norm of x, for a start of that magnitude."""
+    growth = float(jnp.finfo(magnitude.dtype).eps) ** _DIVERGENCE_POWER
+    return growth * jnp.maximum(jnp.sum(magnitude), 1)
+
+
+def is_diverging(x_norm: Array, value: Array, limit: Array) -> Array:
+    limits = jnp.finfo(value.dtype)
+    return (x_norm > limit) | (value < limits.min * limits.eps)
 
 
 class Assessment(NamedTuple):

@@ -87,7 +87,7 @@ def test_as_a_method_of_scipy_and_in_basinhopping():
 
 def test_refusals_and_warnings():
     with pytest.raises(ValueError, match="`constraints`"):
-        minimize(rosen, START, constraints={"type": "eq", "fun": np.sum})
+        minimize(rosen, START, method="BFGS", constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(ValueError, match="Nelder-Mead"):
         minimize(rosen, START, method="Nelder-Mead")
     with pytest.warns(scipy.optimize.OptimizeWarning, match="maxcor"):

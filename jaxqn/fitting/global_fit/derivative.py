@@ -16,8 +16,8 @@ from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import separate
 from jaxqn.batch import chunks
 from jaxqn.batch.chunks import OnCall
-from jaxqn.derivatives.implicit import nan_unless_zero, only_if
 from jaxqn.derivatives.roots import inverse_of
+from jaxqn.derivatives.validity import nan_unless_zero, only_if
 from jaxqn.execution.inline import Inline
 from jaxqn.execution.tangents import for_rule, is_varied, zero_like
 from jaxqn.execution.threads import Threads

@@ -14,7 +14,7 @@ from jaxqn.loop.state import Solver
 from jaxqn.solve import fit_phases
 from jaxqn.solve import options as solve_options
 
-_REFUSED = "method", "manifold", "warm_start", "history", "callback"
+_REFUSED = "method", "manifold", "constraints", "warm_start", "history", "callback"
 _OF_THE_WHOLE = "fixed", "gtol", "maxiter", "maxfun"
 _ROW_ITERATIONS = 1000  # at one value of the shared parameters
 

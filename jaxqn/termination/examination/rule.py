@@ -13,6 +13,7 @@ from jax import Array
 from jaxqn.arrays.ops import select, where
 from jaxqn.arrays.trees import node, static
 from jaxqn.compat.xla import fusion_barrier
+from jaxqn.curvature.initial import MOST_SCALED_BY_X0
 from jaxqn.linalg.products import dot
 from jaxqn.problem.objective import Point
 from jaxqn.search.base import negligible_reduction
@@ -31,9 +32,6 @@ from jaxqn.termination.progress import RESTART_KINDS, ROUNDING_UNITS, Progress
 _FRUITLESS = 3
 _MOST_FUTILE = RESTART_KINDS * _FRUITLESS
 _LAST_NOISE_FACTOR = 4  # the last examination before a failure allows this many times the noise
-# Up to this many variables, x0 is taken to tell their units. A larger start, such as a network's,
-# is usually random.
-_MOST_SCALED_BY_X0 = 32
 _MATRICES: dict[str, Any] = {"directions": None, "valley": None}
 
 
@@ -139,7 +137,7 @@ class Examination(Termination):
 
 
 def takes_units_from_x0(now: Transition) -> bool:
-    return now.gradient.size <= _MOST_SCALED_BY_X0
+    return now.gradient.size <= MOST_SCALED_BY_X0
 
 
 def is_candidate(progress: Progress, stalled: Array | bool, now: Transition, slope: Array) -> Array:

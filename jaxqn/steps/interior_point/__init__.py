@@ -1,0 +1,1 @@
+"""The step of a problem with constraints. `docs/general-constraints.md` gives the method."""

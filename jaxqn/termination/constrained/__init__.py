@@ -1,0 +1,1 @@
+"""How a run with constraints ends."""
