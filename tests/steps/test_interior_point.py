@@ -196,3 +196,18 @@ def test_limited_memory_finds_a_distribution_of_greatest_entropy():
     assert result.success
     assert_allclose(result.x, answer, rtol=1e-5)
     assert_allclose(result.multipliers, weights + np.eye(4)[0], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("depth", [0.03, 0.05, 0.4])
+def test_the_lightest_cantilever_in_si_units_and_float32(depth, float32):
+    """From a shallow start its multiplier is large, in the units that are taken there."""
+    ends = np.linspace(2, 0, 13)
+    compliance = -np.diff(ends**3) * 4e4 / 1.05e10
+    stress = Constraint(lambda depths: 1.2e6 * ends[:-1] / depths**2, upper=2e8)
+    deflection = Constraint(lambda depths: jnp.sum(compliance / depths**3), upper=0.012)
+    given = {"lower": 0.02, "constraints": [stress, deflection]}
+    result = jaxqn.minimize(lambda depths: 65 * depths.sum(), jnp.full(12, depth), **given)
+    shape = compliance**0.25
+    assert result.success
+    assert_allclose(result.x, shape * (shape.sum() / 0.012) ** (1 / 3), rtol=1e-3)

@@ -66,9 +66,10 @@ def solve(
 
     usual = jnp.maximum(1, max_norm(at.gradient))
     largest, rounding = ceiling * usual, eps + max_norm(at.rounding(eps))
-    damping = norm(residual) / largest + rounding / jnp.maximum(usual, norm(y))
+    of_violation = norm(residual) / largest
+    damping = of_violation + rounding / jnp.maximum(usual, norm(y))
     # Damping alone would only limit each change of y, so a large y is drawn back too.
-    residual -= damping * y * (1 - jnp.minimum(1, largest / 10 / norm(y)))
+    residual -= of_violation * y * (1 - jnp.minimum(1, largest / 10 / norm(y)))
     system = _System.of(hessian, at, jnp.sum(duals / gaps, axis=0), free, damping, eps)
 
     from_lower, from_upper = where(barred, 1 / gaps, 0)

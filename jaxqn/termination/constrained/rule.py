@@ -106,7 +106,7 @@ class KKT(Termination):
         value = penalty.at(limits, point).value
         # The violation need not be least to its last digit, to be known as above zero.
         nearly = found.stepped & (state.rounds.start - value <= self.eps**0.5 * value)
-        settled = found.minimum | found.runs_off | nearly
+        settled = found.minimum | nearly
         infeasible = penalty.of_violation & settled & (value > TARGET * found.noise) & ~feasible
         minimum = found.minimum & feasible & penalty.conclusive
         exhausted = found.over & (state.rounds.failures >= _MOST_FAILURES)
@@ -212,6 +212,8 @@ def _read_probe(state: tuple[stages.State, Finding], given: tuple) -> tuple[stag
 @jax.jit
 def _next_probe(state: tuple[stages.State, Ray], given: tuple) -> tuple[stages.State, Ray]:
     at, begins, least_noise = given
-    probing = select(begins, stages.begun(state[0], at, least_noise), state[0])
+    # A violation that has faded outwards has not ended the run, and says nothing of the next point.
+    begun = stages.begun(state[0], at, least_noise)._replace(runs_off=jnp.bool(False))
+    probing = select(begins, begun, state[0])
     direction = stages.direction(probing, at)
     return probing, Ray(direction, dot(at.space.project(at.point), direction))
