@@ -133,6 +133,7 @@ def test_a_pytree_with_a_fixed_variable_and_a_history(float32):
     assert result.history.fun[result.nit] == result.fun
 
 
+@pytest.mark.slow
 def test_in_a_batch_bad_limits_fail_alone(float32):
     budgets = np.array([1, 2, 5, -20, np.nan], np.float32)
     options = BOUNDS | {"constraints": given(budgets)}
