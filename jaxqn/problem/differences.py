@@ -36,9 +36,8 @@ def gradient(
         """The changes in value, and the offsets as rounding has left them."""
         ends = x + offsets if scheme == "cs" else np.clip(x + offsets, lower, upper)
         points = (np.where(np.arange(x.size) == k, ends, x) for k in movable)
-        return (np.reshape(list(evaluate(points)), (movable.size, *np.shape(value))) - value).T, (
-            ends - x
-        )[movable]
+        found = np.reshape(list(evaluate(points)), (movable.size, *np.shape(value)))
+        return (found - value).T, (ends - x)[movable]
 
     slopes = np.full(np.shape(value) + x.shape, np.nan)
     reach = 2 if scheme == "3-point" else 1

@@ -62,9 +62,8 @@ class Functions:
         values = flat(x).astype(float)
         if callable(part.jac):
             rows = part.jac.widened(x)
-            return values, np.asarray(rows.toarray() if issparse(rows) else rows, float).reshape(
-                values.size, x.size
-            )
+            rows = np.asarray(rows.toarray() if issparse(rows) else rows, float)
+            return values, rows.reshape(values.size, x.size)
         steps = self._steps(x, eps)
         if part.jac is not None and eps == _FLOAT64:
             steps = part.jac, differences.default_step(part.jac, x, eps)

@@ -3,6 +3,7 @@
 Each constraint c(x) has a slack s between its limits, and c(x) = s is to hold. So all inequalities
 are bounds on z = (x, s). Arrays over the bounds have two rows, for the lower and the upper side. An
 entry of z is *held* if it is taken to be active: it then has no barrier, and goes onto its bound.
+The *gap* of a bound is the distance of z from it.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,8 @@ from jaxqn.steps.interior_point.units import Units
 _FARTHEST_PUSH = 0.01  # off a bound, as a share of the unit or of the distance to the other bound
 _LEAST_PUSH = 8  # rounding units of the bound
 _CLEARLY_ACTIVE = 1e3  # the ratio of a dual to its gap
-_CLOSING = 0.6  # a gap shrinks to a half at each step if its bound is weakly active
+# A step halves the gap of a weakly active bound, and shrinks that of a strongly active one more.
+_CLOSING = 0.6
 
 
 class Variables(NamedTuple):

@@ -30,7 +30,7 @@ class Step(NamedTuple):
 
 class Newton(NamedTuple):
     step: Step
-    bend: Array  # of z, which makes up for the given curvature of the constraints
+    bend: Array  # the second-order correction of z, for the given curvature of the constraints
     mu: Array
     largest_multiplier: Array
 
@@ -58,10 +58,11 @@ def solve(
     Where the linearised constraints have no solution, the step is then that of an exact penalty
     on their Euclidean norm. Where they are dependent, the multipliers stay as they were.
     """
-    (slack, y, duals, held), n, barred = variables, at.x.size, at.has_barrier(variables)
+    (slack, y, duals, held), n, has_barrier = variables, at.x.size, at.has_barrier(variables)
     gaps = at.gaps(slack)
+    # The step that takes each held entry onto its bound is known, so it goes into the residual.
     landing = where(held[0], -gaps[0], where(held[1], gaps[1], 0))
-    gaps, free = where(barred, gaps, 1), ~held.any(0)
+    gaps, free = where(has_barrier, gaps, 1), ~held.any(0)
     residual = at.values - slack + matvec(at.jacobian, landing[:n]) - landing[n:]
 
     usual = jnp.maximum(1, max_norm(at.gradient))
@@ -72,29 +73,29 @@ def solve(
     residual -= of_violation * y * (1 - jnp.minimum(1, largest / 10 / norm(y)))
     system = _System.of(hessian, at, jnp.sum(duals / gaps, axis=0), free, damping, eps)
 
-    from_lower, from_upper = where(barred, 1 / gaps, 0)
+    from_lower, from_upper = where(has_barrier, 1 / gaps, 0)
     gradients = at.lagrangian_gradient(y), from_upper - from_lower, jnp.zeros_like(landing)
     residuals = residual, jnp.zeros_like(y), curvature
     (affine, centring, bend), (affine_y, centring_y, _) = system.solve(gradients, residuals)
 
     def step_for(mu: Any) -> Step:
         z = where(free, affine + mu * centring, landing)
-        of_duals = where(barred, (mu - duals * inwards(z)) / gaps - duals, 0)
+        of_duals = where(has_barrier, (mu - duals * inwards(z)) / gaps - duals, 0)
         return Step(z, affine_y + mu * centring_y, of_duals)
 
     trial = step_for(0)
     left = hessian.along(trial.z[:n]) + jnp.abs(dot(y + trial.y, at.values - slack))
-    mu = _barrier_parameter(gaps, duals, barred, trial, left, eps)
+    mu = _barrier_parameter(gaps, duals, has_barrier, trial, left, eps)
     return Newton(step_for(mu), where(free, bend, 0), mu, largest)
 
 
 def _barrier_parameter(
-    gaps: Array, duals: Array, barred: Array, affine: Step, left: Array, eps: float
+    gaps: Array, duals: Array, has_barrier: Array, affine: Step, left: Array, eps: float
 ) -> Array:
     """By the rule of Mehrotra (1992), but not far below what is `left` to gain otherwise."""
-    count, closing = jnp.maximum(jnp.sum(barred, dtype=gaps.dtype), 1), inwards(affine.z)
-    gaps_then = gaps + longest(gaps, closing, barred, 1) * closing
-    duals_then = duals + longest(duals, affine.duals, barred, 1) * affine.duals
+    count, closing = jnp.maximum(jnp.sum(has_barrier, dtype=gaps.dtype), 1), inwards(affine.z)
+    gaps_then = gaps + longest(gaps, closing, has_barrier, 1) * closing
+    duals_then = duals + longest(duals, affine.duals, has_barrier, 1) * affine.duals
     mean, mean_then = jnp.sum(gaps * duals) / count, jnp.sum(gaps_then * duals_then) / count
     share = clip(where(is_positive(mean), mean_then / mean, 0) ** 3, _LEAST_CENTRING, 1)
     mu = jnp.maximum(share * mean, jnp.minimum(_LEAST_CENTRING * left / count, mean))

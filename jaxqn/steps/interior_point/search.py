@@ -15,12 +15,13 @@ from jaxqn.search.base import MAX_TRIALS
 from jaxqn.steps.interior_point.barrier import Scaled, Variables, inwards
 from jaxqn.steps.interior_point.newton import Newton, longest
 
-_TO_BOUNDARY = 0.995  # the most that a step takes of a gap or of a dual
+_TO_BOUNDARY = 0.995  # the fraction-to-the-boundary rule, for the gaps and for the duals
 _LONGEST = 10  # step, in units of x or times its size
 _DECREASE = 1e-4  # Armijo's constant
 _NOISE = 10  # times the rounding of the merit function
-_PENALTY_MARGIN, _PENALTY_DECAY = 1.05, 0.5
-_LONGEST_BEND = 0.5  # times the step
+_PENALTY_MARGIN = 1.05  # times |y|, since the penalty is exact only above that norm
+_PENALTY_DECAY = 0.5  # a step, so that one large estimate of y does not shorten all later steps
+_LONGEST_BEND = 0.5  # times the step: a longer correction is not of second order, and is left out
 _CONTRACTION = 0.1  # a correction is itself corrected while its error shrinks by this factor
 
 
@@ -65,16 +66,18 @@ def modelled(
     at: Scaled, variables: Variables, newton: Newton, dBd: Array, penalty: Array, eps: float
 ) -> Model:
     """The penalty is raised until the step descends, and else falls towards |y|."""
-    (dz, dy, _), n, barred = newton.step, at.x.size, at.has_barrier(variables)
+    (dz, dy, _), n, has_barrier = newton.step, at.x.size, at.has_barrier(variables)
     gaps, residual = at.gaps(variables.slack), at.values - variables.slack
-    slope = dot(at.gradient, dz[:n]) - newton.mu * jnp.sum(where(barred, inwards(dz) / gaps, 0))
+    slope = dot(at.gradient, dz[:n]) - newton.mu * jnp.sum(
+        where(has_barrier, inwards(dz) / gaps, 0)
+    )
     removed = norm(residual) - norm(residual + matvec(at.jacobian, dz[:n]) - dz[n:])
     needed = where(removed > norm(at.rounding(eps)), (slope + dBd / 2) / (0.9 * removed), 0)
     needed = jnp.minimum(needed, 10 * newton.largest_multiplier)
     by_multipliers = _PENALTY_MARGIN * norm(variables.y + dy)
     penalty = jnp.maximum(jnp.maximum(needed, by_multipliers), _PENALTY_DECAY * penalty)
     real = jnp.maximum(removed - norm(at.rounding(eps)), 0)
-    gain = dBd + penalty * real + jnp.sum(where(barred, gaps * variables.duals, 0))
+    gain = dBd + penalty * real + jnp.sum(where(has_barrier, gaps * variables.duals, 0))
     costs = jnp.abs(at.lagrangian_gradient(variables.y) * dz)
     landing = jnp.sum(where(variables.held.any(0), costs, 0))
     return Model(newton.mu, penalty, slope - penalty * removed, gain, landing)
@@ -84,21 +87,21 @@ def propose(
     search: Search, at: Scaled, variables: Variables, newton: Newton
 ) -> tuple[Search, Array]:
     """The search with its next trial, and the direction in x that leads there."""
-    step, n, barred = newton.step, at.x.size, at.has_barrier(variables)
+    step, n, has_barrier = newton.step, at.x.size, at.has_barrier(variables)
     gaps, size = at.gaps(variables.slack), max_norm(step.z[:n])
-    first = longest(gaps, inwards(step.z), barred, _TO_BOUNDARY)
+    first = longest(gaps, inwards(step.z), has_barrier, _TO_BOUNDARY)
     first = jnp.minimum(first, _LONGEST * jnp.maximum(1, max_norm(at.x)) / size)
     length = jnp.minimum(search.length, first)
 
     bend = length * newton.bend
-    inside = jnp.all(~barred | (gaps + length * inwards(step.z + bend) > 0))
+    inside = jnp.all(~has_barrier | (gaps + length * inwards(step.z + bend) > 0))
     bends = inside & (norm(bend[:n]) <= _LONGEST_BEND * norm(step.z[:n]))
     length = where((search.missed < jnp.inf) & ~bends, length / 2, length)
     # A held entry is to end exactly on its bound. So it aims beyond, and is clipped.
     held, beyond = variables.held.any(0), 1 + 4 * jnp.finfo(length.dtype).eps
     direction = where(held, beyond * step.z, step.z + where(bends, bend, 0))
 
-    of_duals = longest(variables.duals, step.duals, barred, _TO_BOUNDARY)
+    of_duals = longest(variables.duals, step.duals, has_barrier, _TO_BOUNDARY)
     trial = variables._replace(
         slack=clip(variables.slack + length * direction[n:], *at.bounds[:, n:]),
         y=variables.y + jnp.maximum(length, jnp.minimum(of_duals, first)) * step.y,
@@ -112,10 +115,10 @@ def judge(
 ) -> tuple[Search, Array]:
     """`rise` is the change in the objective, or NaN if the trial is of no use."""
     (mu, penalty, slope, _, landing), length, trial = search.model, search.length, search.trial
-    barred, gaps, s = old.has_barrier(before), old.gaps(before.slack), new.x - old.x
+    has_barrier, gaps, s = old.has_barrier(before), old.gaps(before.slack), new.x - old.x
 
     def change_with(slack: Array, values: Array) -> Array:
-        ratios = where(barred, jnp.maximum(new.gaps(slack) / gaps, eps), 1)
+        ratios = where(has_barrier, jnp.maximum(new.gaps(slack) / gaps, eps), 1)
         of_violation = norm(values - slack) - old.violation(before.slack)
         return rise - mu * jnp.sum(jnp.log(ratios)) + penalty * of_violation
 

@@ -24,12 +24,15 @@ from jaxqn.steps.interior_point.barrier import Scaled, Variables
 from jaxqn.steps.interior_point.search import Model, Search
 from jaxqn.steps.interior_point.units import Units
 
+# The first barrier parameter. A warm start is near its solution, and is to stay near its bounds.
 _COLD_MU, _WARM_MU = 0.1, 1e-4
 _SHARE_OF_GAIN = 0.01  # of a gain that is in sight: what the barrier may cost after a restart
-_REACH = 1 / 3  # the power of eps from which a bound that is closing is held
-_SHORTER_REACH = 1e-3  # the factor on that, once a bound has been held in error. Others follow
+_REACH = 1 / 3  # a gap that is below eps to this power, and shrinking, marks its bound as active
+# The factor on that threshold after a multiplier of the wrong sign, so that releases cannot cycle.
+_SHORTER_REACH = 1e-3
 _CEILING, _HIGHER_CEILING = -0.4, 100  # as a power of eps at first, and the factor at a restart
-_CLEAR_GAIN = 10  # times what is left to gain with the bounds held
+# A wrong sign counts if releasing its bound would gain this many times what the step predicts.
+_CLEAR_GAIN = 10
 
 
 class Memory(NamedTuple):
@@ -38,7 +41,7 @@ class Memory(NamedTuple):
     estimate: Any  # of the Lagrangian's Hessian
     units: Units
     variables: Variables
-    reach: Array  # for each entry of z
+    reach: Array  # for each entry of z, the gap below which a bound may be held
     penalty: Array
     ceiling: Array  # on the multipliers
 

@@ -24,15 +24,11 @@ class Units(NamedTuple):
 
     @classmethod
     def at_start(cls, space: Feasible, point: Point) -> "Units":
-        size = jnp.abs(point.x)
-        if size.size > MOST_SCALED_BY_X0:
-            size = jnp.maximum(size, jnp.mean(size))
+        size = _sizes(point.x)
         return cls._of(space, point, where(is_positive(size), size, _for_zeros(space, point)))
 
     def renewed(self, space: Feasible, point: Point) -> "Units":
-        size = jnp.abs(point.x)
-        if size.size > MOST_SCALED_BY_X0:
-            size = jnp.maximum(size, jnp.mean(size))
+        size = _sizes(point.x)
         return self._of(space, point, jnp.maximum(size, _FASTEST_SHRINKING * self.x))
 
     @classmethod
@@ -43,6 +39,12 @@ class Units(NamedTuple):
         by_violation = _LEAST_SHARE * jnp.abs(space.limits.excess(found.values))
         of_constraints = jnp.maximum(by_gradient, by_violation)
         return cls(size, *map(_power_of_two, (max_norm(point.gradient * size), of_constraints)))
+
+
+def _sizes(x: Array) -> Array:
+    """Among many variables a small one is probably so by chance, and is given the mean size."""
+    size = jnp.abs(x)
+    return size if x.size <= MOST_SCALED_BY_X0 else jnp.maximum(size, jnp.mean(size))
 
 
 def _for_zeros(space: Feasible, point: Point) -> Array:

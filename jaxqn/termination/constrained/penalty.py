@@ -16,8 +16,8 @@ from jaxqn.linalg.products import dot, matvec, vecmat
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.feasible import Limits, sizes_of_terms
 
-_STIFFNESS = -0.25  # the power of eps by which the penalty's curvature exceeds the objective's
-_MOST_STIFFENINGS = 2  # by that factor again. More would hide a curved valley in rounding
+_WEIGHT = -0.25  # the power of eps by which the penalty's curvature exceeds the objective's
+_MOST_RAISES = 2  # by that factor again. More would hide a curved valley in rounding
 _MOST_CANCELLATION = -0.4  # the power of eps by which multipliers may outweigh the gradient
 _FARTHEST = 0.01  # of a constraint's unit: the violation up to which a fall is followed
 
@@ -50,13 +50,15 @@ class Penalty(NamedTuple):
         units = where(is_positive(by_gradient), by_gradient, units)
         of_objective = dot(jnp.abs(point.gradient), sizes) + curvature
         multipliers = where(is_positive(of_objective), multipliers, 0)  # else they are rounding
-        forces = jnp.abs(multipliers) * units
-        scale = of_objective + jnp.sum(forces)
-        stiffenings = jnp.minimum(failures, _MOST_STIFFENINGS).astype(scale.dtype)
-        weight = where(is_positive(scale), scale, 1) * (eps**_STIFFNESS) ** (1 + stiffenings)
+        scaled_multipliers = jnp.abs(multipliers) * units
+        scale = of_objective + jnp.sum(scaled_multipliers)
+        raises = jnp.minimum(failures, _MOST_RAISES).astype(scale.dtype)
+        weight = where(is_positive(scale), scale, 1) * (eps**_WEIGHT) ** (1 + raises)
         # A weakly active limit has a parabola on its far side, which could hide a way down on the
         # near one. So the point is first examined without it.
-        weak = (limits.distance(values) <= eps**0.5 * units) & (forces <= eps**0.5 * scale)
+        weak = (limits.distance(values) <= eps**0.5 * units) & (
+            scaled_multipliers <= eps**0.5 * scale
+        )
         left_out = weak & (limits.lower < limits.upper) & (failures == 0)
         multipliers, weights = where(left_out, 0, multipliers), where(left_out, 0, weight)
         # Multipliers that cancel each other add so much noise that any point would seem least.
@@ -67,11 +69,11 @@ class Penalty(NamedTuple):
     def at(self, limits: Limits, point: Point) -> Point:
         """Its value and gradient."""
         values, jacobian, *_ = point.constraints
-        forces = self.multipliers * self.units
-        shift = self.units * forces / where(self.weights > 0, self.weights, 1)
+        scaled_multipliers = self.multipliers * self.units
+        shift = self.units * scaled_multipliers / where(self.weights > 0, self.weights, 1)
         residuals = (values - clip(values - shift, limits.lower, limits.upper)) / self.units
-        value = dot(residuals, self.weights * residuals / 2 - forces)
-        gradient = vecmat((self.weights * residuals - forces) / self.units, jacobian)
+        value = dot(residuals, self.weights * residuals / 2 - scaled_multipliers)
+        gradient = vecmat((self.weights * residuals - scaled_multipliers) / self.units, jacobian)
         own = lambda part: where(self.of_violation, 0, part)
         return Point(point.x, own(point.value) + value, own(point.gradient) + gradient, None)
 

@@ -31,7 +31,7 @@ from jaxqn.termination.progress import ROUNDING_UNITS, divergence_limit, is_dive
 
 _MOST_FAILURES = 4  # examinations in a row whose point is no better than an earlier one's
 _NEARLY_FEASIBLE = 0.01  # of its terms: the violation up to which a diverging run is UNBOUNDED
-_LESS_VIOLATED = 0.9
+_LESS_VIOLATED = 0.9  # the factor by which the violation must shrink for a point to be better
 
 
 class Rounds(NamedTuple):
