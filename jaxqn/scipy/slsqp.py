@@ -51,7 +51,10 @@ def _ending(
     run, ftol = now.run(), settings["ftol"]
     values = np.asarray(run.point.constraints.values)
     violation = np.abs(values - np.clip(values, constraints.lower, constraints.upper)).sum()
-    gain = float(run.live.search.search.model.gain * run.curvature.units.value)
+    search = run.live.search.search
+    # Nothing is predicted before the start has been accepted, nor for a move off the bounds.
+    is_predicted = run.started and not search.forced
+    gain = float(search.model.gain * run.curvature.units.value) if is_predicted else np.inf
     has_landed = -float(run.live.proposal.ray.slope) < np.finfo(float).max
     over = now.status != Status.RUNNING or nit >= settings["maxiter"]
     stalled = over or bool(run.live.termination.probing.under_way)

@@ -37,3 +37,8 @@ def test_endings():
     given, seen = {"bounds": BOUNDS, "constraints": FORMS["linear"]}, []
     short = minimize(rosen, [0, 1], options={"maxiter": 2}, callback=seen.append, **given)
     assert (short.status, short.nit, len(seen)) == (9, 2, 2) and not short.success
+
+
+def test_a_feasible_start_on_a_bound_is_no_success_by_itself():
+    given = {"bounds": BOUNDS, "constraints": FORMS["linear"], "options": {"maxiter": 0}}
+    assert minimize(rosen, [0, 0.1], **given).status == 9
