@@ -18,11 +18,9 @@ from jaxqn.loop.state import Run
 from jaxqn.problem.constraints import constrained
 from jaxqn.problem.objective import Objective
 from jaxqn.report.results import Result, State
-from jaxqn.solve import phases
+from jaxqn.solve import constrained_phases, phases
 from jaxqn.solve.minimize import run_to_the_end
 from jaxqn.tracing.trace import Source
-
-_STAGES = Stages(phases.attempt, phases.complete)
 
 
 @in_any_context()
@@ -69,14 +67,17 @@ def minimize_batch(
         fun, pose, {"x0": x0, "args": args}, options, by_name, resources
     )
     batch = readings.with_rows(prepare, args, "fun")
-    return driver.run(batch, run_to_the_end, _start, _STAGES if _has_phases(batch) else None)
+    return driver.run(batch, run_to_the_end, _start, _stages(batch))
 
 
-def _has_phases(batch: job.Job) -> bool:
+def _stages(batch: job.Job) -> Stages | None:
     """On an accelerator, a batch whose rows all need the examination would get too few lanes."""
     program, watched = batch.objective.program, batch.solver.callback is not None
     plain = not (watched or program.has_checks or program.coupling.axes or jax.debug_nans.value)
-    return plain and phases.apply_to(batch.solver) and placement.on_cpu()
+    for kind in (phases, constrained_phases):
+        if plain and kind.apply_to(batch.solver) and placement.on_cpu():
+            return Stages(kind.attempt, phases.complete)
+    return None
 
 
 def _axes_by_name(in_axes: Any, options: dict[str, Any]) -> dict[str, Any]:

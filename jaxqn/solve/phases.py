@@ -49,7 +49,10 @@ def attempt(objective: Objective, setup: Setup, x0: PyTree) -> Attempt:
     """The first two phases as one program, for the rows of a batch."""
     task = Task.of(objective, setup, x0)
     candidate = solve_one(_descending(task))
-    run = _after_certificate(candidate, solve_one(_certifying(task, candidate)))
+    return attempted(task, _after_certificate(candidate, solve_one(_certifying(task, candidate))))
+
+
+def attempted(task: Task, run: Run) -> Attempt:
     ended = run._replace(flat=jnp.zeros(task.x.size, bool), on_kink=jnp.bool(False), notes=None)
     return Attempt(assemble(task.solver, ended), ~run.running, run)
 

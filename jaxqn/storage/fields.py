@@ -69,9 +69,10 @@ _ENTRIES: dict[type, str] = {
     Variables: "slack y duals held",
     Search: "trial model length rejections curvature missed forced",
     Model: "mu penalty slope gain landing",
-    kkt.Monitor: "observed rounds penalty divergence_limit",
+    kkt.Monitor: "observed rounds penalty",
     kkt.Rounds: "value excess failures start",
-    Observed: "largest_x first_value noise curvature last_nonfinite best idle_iterations",
+    Observed: """largest_x first_value noise curvature last_nonfinite best idle_iterations
+        divergence_limit""",
     Penalty: "of_violation conclusive multipliers units weights",
 }
 FIELDS = {

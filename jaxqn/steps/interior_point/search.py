@@ -42,7 +42,7 @@ class Search(NamedTuple):
     model: Model
     length: Array
     rejections: Array
-    curvature: Array  # of the constraints along the step, as the last rejected trial showed it
+    curvature: Array  # of the constraints along the step, as rejected trials have shown it
     # If this trial repeats the last with that curvature: how far the last was off. Else inf.
     missed: Array
     forced: Array  # the trial moves x off its bounds, and is taken whatever its merit
@@ -107,7 +107,8 @@ def propose(
         y=variables.y + jnp.maximum(length, jnp.minimum(of_duals, first)) * step.y,
         duals=variables.duals + of_duals * step.duals,
     )
-    return search._replace(trial=trial, length=length), direction[:n]
+    curvature = where(bends, search.curvature, 0)
+    return search._replace(trial=trial, length=length, curvature=curvature), direction[:n]
 
 
 def judge(
@@ -138,16 +139,15 @@ def judge(
     usable = jnp.isfinite(rise)
     acceptable = usable & ((change <= allowed) | is_tiny | search.forced)
 
-    linear = old.values + matvec(old.jacobian, s)
-    error = where(usable, new.values - linear, 0)
-    corrected = change_with(trial.slack, linear) + dot(trial.y, error)
-    missed = norm(error - length * length * search.curvature)
+    expected = old.values + matvec(old.jacobian, s) + length * length * search.curvature
+    error = where(usable, new.values - expected, 0)
+    corrected, missed = change_with(trial.slack, expected) + dot(trial.y, error), norm(error)
     repeats = (corrected <= allowed) & (missed < _CONTRACTION * search.missed)
     cut = where(usable, -slope * length / (2 * (change - slope * length)), 0)
     rejected = search._replace(
         length=where(repeats, length, length * jnp.fmin(jnp.fmax(cut, 0.1), 0.5)),
         rejections=search.rejections + 1,
-        curvature=where(repeats, error / length / length, search.curvature),
+        curvature=search.curvature + where(repeats, error / length / length, 0),
         missed=where(repeats, missed, jnp.inf),
     )
     accepted = search._replace(trial=trial._replace(slack=slack))

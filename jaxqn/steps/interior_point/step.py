@@ -102,7 +102,7 @@ class InteriorPoint(Step):
     def advance(
         self, objective: Any, memory: Memory, pending: Pending, now: Transition, restart: Any
     ) -> tuple[Memory, Pending, Proposal]:
-        unchanged = memory, pending, now.attempt.followed
+        unchanged = memory, pending, now.attempt.followed._replace(given_up=None)
         advanced = lambda: self._advanced(memory, pending.search, now, restart)
         return control.cond(now.attempt.running & ~restart.waits, advanced, lambda: unchanged)
 

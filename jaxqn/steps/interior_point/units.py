@@ -13,6 +13,8 @@ from jaxqn.spaces.feasible import Feasible
 
 _LEAST_SHARE = 0.01  # of a constraint's violation, for one whose gradient nearly vanishes
 _FASTEST_SHRINKING = 0.1  # of a variable's unit at a restart, since it may only be passing zero
+# A unit that outgrows the others by eps to this power has come from a derivative that is rounding.
+_FARTHEST = -0.75
 
 
 class Units(NamedTuple):
@@ -55,7 +57,9 @@ def _for_zeros(space: Feasible, point: Point) -> Array:
     terms = jnp.append(matvec(jnp.abs(jacobian), size) + space.limits.distance(values), of_value)
     changes = terms[:, None] / jnp.abs(jnp.vstack([jacobian, point.gradient]))
     least = jnp.min(where(is_positive(changes), changes, jnp.inf), axis=0)
-    return where(least < jnp.inf, least, jnp.max(size))
+    usual = jnp.maximum(jnp.max(size), jnp.min(where(size > 0, jnp.inf, least)))
+    is_real = least < usual * jnp.finfo(size.dtype).eps ** _FARTHEST
+    return where(is_real, least, jnp.max(size))
 
 
 def _power_of_two(size: Array) -> Array:

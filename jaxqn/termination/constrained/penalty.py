@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.ops import clip, is_positive, where
-from jaxqn.linalg.products import dot, matvec, vecmat
+from jaxqn.linalg.products import dot, matvec, norm, vecmat
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.feasible import Limits, sizes_of_terms
 
@@ -76,6 +76,10 @@ class Penalty(NamedTuple):
         gradient = vecmat((self.weights * residuals - scaled_multipliers) / self.units, jacobian)
         own = lambda part: where(self.of_violation, 0, part)
         return Point(point.x, own(point.value) + value, own(point.gradient) + gradient, None)
+
+    def least_noise(self, rounding: Array) -> Array:
+        """In its value, from that rounding of the constraints."""
+        return norm(self.multipliers * rounding) / 2
 
     def strays(self, limits: Limits, point: Point) -> Array:
         """Whether a point is so far from feasible that a fall there tells nothing."""

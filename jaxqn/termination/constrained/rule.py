@@ -12,25 +12,22 @@ from jax import Array
 
 from jaxqn.arrays.ops import select, where
 from jaxqn.arrays.trees import node, static
-from jaxqn.linalg.products import dot, is_within, norm
+from jaxqn.linalg.products import dot, is_within
 from jaxqn.problem.objective import Point
-from jaxqn.search.base import negligible_reduction, relative_length
 from jaxqn.spaces.base import Ray, Space
-from jaxqn.spaces.feasible import Feasible, sizes_of_terms
+from jaxqn.spaces.feasible import Feasible
 from jaxqn.status import Status
 from jaxqn.steps.base import Attempt, Lengths, Proposal, Transition
 from jaxqn.steps.interior_point.step import Restart, feasible_of
 from jaxqn.termination.base import Branch, Decision, Observation, Termination
-from jaxqn.termination.constrained.observed import Observed
+from jaxqn.termination.constrained.observed import Observed, has_arrived, is_idle
 from jaxqn.termination.constrained.penalty import Penalty
 from jaxqn.termination.examination import stages
 from jaxqn.termination.examination.candidate import Candidate
 from jaxqn.termination.examination.probe import NEGLIGIBLE, TARGET, Sample
 from jaxqn.termination.examination.stages import Finding
-from jaxqn.termination.progress import ROUNDING_UNITS, divergence_limit, is_diverging
 
 _MOST_FAILURES = 4  # examinations in a row whose point is no better than an earlier one's
-_NEARLY_FEASIBLE = 0.01  # of its terms: the violation up to which a diverging run is UNBOUNDED
 _LESS_VIOLATED = 0.9  # the factor by which the violation must shrink for a point to be better
 
 
@@ -48,7 +45,6 @@ class Monitor(NamedTuple):
     rounds: Rounds
     penalty: Penalty
     probing: stages.State
-    divergence_limit: Array
 
 
 @node
@@ -64,7 +60,12 @@ class KKT(Termination):
         rounds = Rounds(infinite, jnp.full_like(blank.units, jnp.inf), jnp.int32(0), infinite)
         penalty = Penalty(no, no, blank.multipliers, blank.units, blank.multipliers)
         observed = Observed.begin(x, blank.units.size)
-        return Monitor(observed, rounds, penalty, stages.idle(x), divergence_limit(jnp.abs(x)))
+        return Monitor(observed, rounds, penalty, stages.idle(x))
+
+    def resume(
+        self, state: Monitor, proposal: Proposal, space: Space, point: Point, notes: Observed
+    ) -> tuple[Monitor, Proposal]:
+        return state._replace(observed=notes), proposal
 
     def is_probing(self, state: Monitor) -> Array:
         return state.probing.under_way
@@ -75,13 +76,7 @@ class KKT(Termination):
     def measure(
         self, state: Monitor, space: Any, old: Point, new: Point, direction: Array, nfev: Array
     ) -> Lengths:
-        magnitude = jnp.maximum(jnp.abs(old.x), self.eps * state.observed.largest_x)
-        size, (values, jacobian, *_) = jnp.sum(jnp.abs(new.x)), new.constraints
-        terms = sizes_of_terms(values, jacobian, jnp.abs(new.x))
-        near = jnp.abs(space.limits.excess(values)) <= _NEARLY_FEASIBLE * terms
-        diverging = is_diverging(size, new.value, state.divergence_limit) & near.all()
-        length = relative_length(direction, magnitude)
-        return Lengths(jnp.bool(False), length, jnp.isfinite(size), diverging)
+        return state.observed.measure(space.limits, old, new, direction, self.eps)
 
     def observe(self, state: Monitor, attempt: Attempt, branch: Branch) -> Observation:
         space, no = feasible_of(attempt), jnp.bool(False)
@@ -113,7 +108,7 @@ class KKT(Termination):
         # With a `gtol`, a minimum that has not met it is as far as rounding lets the run go.
         solved, too_fine = minimum, jnp.bool(False)
         if self.gtol is not None:
-            solved = self.passes(now.gradient) & self.passes(limits.residuals(point.constraints))
+            solved = meets(self.gtol, now)
             too_fine = minimum & (state.rounds.failures > 0)
         status = self.status(
             now,
@@ -128,12 +123,11 @@ class KKT(Termination):
         fall = jnp.maximum(state.rounds.start - value, found.noise)
         restarts = found.over & (status == Status.RUNNING)
         cold = penalty.of_violation | (state.rounds.failures >= _MOST_FAILURES - 1)
-        waits = state.probing.under_way | (status != Status.RUNNING) & ~now.moved & ~attempt.first
+        waits = state.probing.under_way | is_idle(now, status)
         request = Restart(
             restarts, where(cold, jnp.inf, fall), restarts & penalty.of_violation, waits
         )
-        stuck = ~attempt.first & now.search_failed
-        stalled = ~found.over & (stuck | observed.has_stalled(now.nit, self._is_still(attempt)))
+        stalled = ~found.over & observed.has_stalled(now)
         return Decision(
             state._replace(observed=observed.restarted(restarts)), status, request, stalled
         )
@@ -144,17 +138,13 @@ class KKT(Termination):
         state, attempt, point = decision.state, now.attempt, now.point
         space = feasible_of(attempt)
         feasible = state.observed.is_feasible(space.limits, point, self.eps)
-        gain = jnp.maximum(-attempt.followed.ray.slope, -proposal.ray.slope)
-        least = negligible_reduction(point.value, point.gradient, now.magnitude, *attempt.eps)
-        is_done = (gain <= least) & (self.gtol is None)
-        is_done |= self._is_still(attempt) & (gain <= least / self.eps**0.5)
-        begins = decision.stalled | now.moved & attempt.own & feasible & is_done
+        arrived = has_arrived(now, proposal.ray.slope, self.gtol is not None)
+        begins = decision.stalled | feasible & arrived
         begins &= ~state.probing.under_way & attempt.running & (decision.status == Status.RUNNING)
 
         state = select(begins, self._new_round(state, space, point, feasible), state)
         at, penalty = self._candidate(state, space, point), state.penalty
-        rounding = state.observed.rounding(point, self.eps)
-        noise = norm(penalty.multipliers * rounding) / 2
+        noise = penalty.least_noise(state.observed.rounding(point, self.eps))
         probes = begins | state.probing.under_way
         probing, ray = branch(
             probes, _next_probe, (state.probing, proposal.ray), (at, begins, noise)
@@ -172,10 +162,6 @@ class KKT(Termination):
 
     def on_kink(self, state: Monitor) -> Array:
         return state.probing.directions.kinked & (self.gtol is None)
-
-    def _is_still(self, attempt: Attempt) -> Array:
-        """Whether the step is too short to move x."""
-        return attempt.own & (attempt.lengths.relative_step <= ROUNDING_UNITS * self.x_eps)
 
     def _new_round(self, state: Monitor, space: Feasible, point: Point, feasible: Array) -> Monitor:
         """For an examination that begins at this point."""
@@ -199,6 +185,12 @@ class KKT(Termination):
         first = where(state.penalty.of_violation, state.rounds.start, observed.first_value)
         last = state.rounds.failures >= _MOST_FAILURES
         return Candidate(space.box, point, observed.largest_x, first, last, self.eps, self.x_eps)
+
+
+def meets(gtol: Array, now: Transition) -> Array:
+    """The KKT test."""
+    residuals = feasible_of(now.attempt).limits.residuals(now.point.constraints)
+    return is_within(now.gradient, gtol) & is_within(residuals, gtol)
 
 
 @jax.jit
