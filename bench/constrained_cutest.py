@@ -1,65 +1,133 @@
 """Solve rates and evaluations on the small CUTEst problems that have general constraints.
 
-The problems, the test of an answer and the peers' counts are those of the reference files.
+The problems and the test of an answer are those of the reference files.
 """
 
 import csv
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import jaxqn
-from bench import reference
+from bench import ipopt, reference
 from bench.manual import table
 from bench.measure import geometric_mean
 
-VARIANTS = "the defaults", "random units"
+_LOOSER = 1000  # the factor on each tolerance in float32
+Answer = tuple[Any, Any, Any]  # x, success and the evaluations
+
+
+class Case(NamedTuple):
+    problem: Any
+    in_float32: Any
+    upper: np.ndarray  # of the constraints, whose lower limits are zero
+    units: np.ndarray  # random ones, for the objective and each constraint
 
 
 class Outcome(NamedTuple):
     name: str
     success: bool
     solved: bool
-    beside_slsqp: float | None  # the ratio of evaluations, if both have solved it
+    evaluations: int
 
 
-def _solve(problem: Any, row: dict[str, str], units: np.ndarray) -> jaxqn.Result:
-    upper = np.repeat([0, np.inf], [int(row["equalities"]), int(row["inequalities"])])
-    rows = lambda x, units: units[1:] * jnp.concatenate([problem.eq(x), problem.ineq(x)])
+def _constraints(problem: Any, x: Any) -> Any:
+    return jnp.concatenate([problem.eq(x), problem.ineq(x)])
+
+
+def _by_jaxqn(case: Case, units: Any = 1.0, **options: Any) -> Answer:
+    problem, units = case.problem, np.broadcast_to(units, case.units.shape)
+    rows = jaxqn.Constraint(lambda x, units: units[1:] * _constraints(problem, x), 0, case.upper)
     fun = lambda x, units: units[0] * problem.objective(x)
-    given = {"lower": problem.lower, "upper": problem.upper}
-    return jaxqn.minimize(
-        fun, problem.x0, (units,), constraints=jaxqn.Constraint(rows, 0, upper), **given
-    )
+    options |= {"lower": problem.lower, "upper": problem.upper, "constraints": rows}
+    result = jaxqn.minimize(fun, problem.x0, (units,), **options)
+    return result.x, result.success, result.nfev
 
 
-def _outcomes() -> Iterator[list[Outcome]]:
+def _in_float32(case: Case) -> Answer:
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        return _by_jaxqn(case._replace(problem=case.in_float32))
+
+
+def _compiled(problem: Any) -> tuple[Callable, Callable]:
+    """The objective and the constraints as one vector, and its Jacobian."""
+    values = lambda x: jnp.append(problem.objective(x), _constraints(problem, x))
+    on_host = lambda function: lambda x: np.array(function(x))
+    return on_host(jax.jit(values)), on_host(jax.jit(jax.jacfwd(values)))
+
+
+def _by_peers(case: Case) -> tuple[Answer, Answer]:
+    problem, (values, jacobian) = case.problem, _compiled(case.problem)
+    bounds = problem.lower, problem.upper
+    rows = lambda x: values(x)[1:], 0, case.upper, lambda x: jacobian(x)[1:]
+    with warnings.catch_warnings(action="ignore"):
+        found = scipy.optimize.minimize(
+            lambda x: values(x)[0],
+            problem.x0,
+            method="SLSQP",
+            jac=lambda x: jacobian(x)[0],
+            bounds=scipy.optimize.Bounds(*bounds),
+            constraints=scipy.optimize.NonlinearConstraint(*rows),
+            options={"ftol": 1e-10, "maxiter": 3000},
+        )
+    by_ipopt = ipopt.minimize(values, jacobian, problem.x0, bounds, (0, case.upper))
+    return (found.x, found.success, found.nfev), by_ipopt
+
+
+def _answers(case: Case) -> dict[str, Answer]:
+    ours = {
+        "the defaults": _by_jaxqn(case),
+        "random units": _by_jaxqn(case, case.units),
+        "`gtol=1e-6`": _by_jaxqn(case, gtol=1e-6),
+        "float32": _in_float32(case),
+    }
+    return ours | dict(zip(("SLSQP", "IPOPT"), _by_peers(case), strict=True))
+
+
+def _is_solved(problems: Any, problem: Any, x: Any, best: float, looser: float) -> bool:
+    value, violation, residual = problems.measure(problem, x)
+    is_low = value <= best + looser * problems.NEAR_BEST * max(1, abs(best))
+    is_optimal = is_low or residual <= looser * problems.STATIONARY
+    return is_optimal and violation <= looser * problems.FEASIBLE
+
+
+def _outcomes() -> Iterator[dict[str, Outcome]]:
     """For each problem, in the order of their sizes, so that each solver is compiled once."""
     problems, rng = reference.load("constrained"), np.random.default_rng(0)
     with (reference.FOLDER / "constrained.csv").open() as file:
         rows = list(csv.DictReader(file))
-    count = lambda row: int(row["equalities"]) + int(row["inequalities"])
-    for row in sorted(rows, key=lambda row: (int(row["n"]), count(row))):
-        problem, each = problems.load(row["name"]), []
-        for units in (np.ones(count(row) + 1), 10 ** rng.uniform(-3, 3, count(row) + 1)):
-            result = _solve(problem, row, units)
-            solved = problems.solved(problem, result.x, float(row["best_known"]))
-            both = solved and row["slsqp_solved"] == "1"
-            ratio = int(result.nfev) / int(row["slsqp_nfev"]) if both else None
-            each.append(Outcome(row["name"], bool(result.success), solved, ratio))
+    counts = lambda row: (int(row["equalities"]), int(row["inequalities"]))
+    for row in sorted(rows, key=lambda row: (int(row["n"]), sum(counts(row)))):
+        problem, upper = problems.load(name := row["name"]), np.repeat([0, np.inf], counts(row))
+        with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+            in_float32 = problems.load(name)
+        case, each = Case(problem, in_float32, upper, 10 ** rng.uniform(-3, 3, upper.size + 1)), {}
+        for call, (x, success, evaluations) in _answers(case).items():
+            looser = _LOOSER if call == "float32" else 1
+            solved = _is_solved(problems, problem, x, float(row["best_known"]), looser)
+            each[call] = Outcome(name, bool(success), solved, int(evaluations))
         yield each
 
 
-def _row(variant: str, outcomes: tuple[Outcome, ...]) -> tuple:
-    misses = sorted(each.name for each in outcomes if not (each.success and each.solved))
-    false = sum(each.success and not each.solved for each in outcomes)
-    ratio = geometric_mean(each.beside_slsqp for each in outcomes if each.beside_slsqp)
-    solved = f"{len(outcomes) - len(misses)} of {len(outcomes)}"
-    return variant, solved, false, ratio, ", ".join(misses)
+def _row(call: str, outcomes: list[dict[str, Outcome]]) -> tuple:
+    own, peer = ([each[name] for each in outcomes] for name in (call, "SLSQP"))
+    names = lambda chosen: ", ".join(sorted(each.name for each in own if chosen(each)))
+    both = [(a, b) for a, b in zip(own, peer, strict=True) if a.solved and b.solved]
+    return (
+        call,
+        sum(each.success and each.solved for each in own),
+        geometric_mean(a.evaluations / b.evaluations for a, b in both),
+        names(lambda each: each.success and not each.solved),
+        names(lambda each: not each.success),
+    )
 
 
 def run() -> None:
-    header = "call", "solved with success", "false successes", "evaluations / SLSQP's", "misses"
-    table("CUTEst, constrained", header, map(_row, VARIANTS, zip(*_outcomes(), strict=True)))
+    outcomes = list(_outcomes())
+    header = "call", f"solved, of {len(outcomes)}", "evaluations / SLSQP's", "false successes"
+    table("CUTEst, constrained", (*header, "failures"), (_row(c, outcomes) for c in outcomes[0]))

@@ -1,4 +1,4 @@
-"""SciPy's own tests of `minimize`, with BFGS and L-BFGS-B routed to our drop-in.
+"""SciPy's own tests of `minimize`, with BFGS, L-BFGS-B and SLSQP routed to our drop-in.
 
 This module is also the pytest plugin that does the routing. Only tests that reach the drop-in
 are counted.
@@ -27,8 +27,7 @@ def pytest_configure() -> None:
     def routed(
         fun: Any, x0: Any, args: Any = (), method: Any = None, *rest: Any, **named: Any
     ) -> Any:
-        default = method is None and not named.get("constraints")
-        if not (default or str(method).lower() in ("bfgs", "l-bfgs-b")):
+        if not (method is None or str(method).lower() in ("bfgs", "l-bfgs-b", "slsqp")):
             return original(fun, x0, args, method, *rest, **named)
         _reached.add(_current[0])
         return jaxqn.scipy.minimize(fun, x0, args, method, *rest, **named)
@@ -54,6 +53,7 @@ def pytest_unconfigure() -> None:
 
 def run() -> None:
     tests = Path(scipy.optimize.__file__).parent / "tests"
-    files = [str(tests / name) for name in ("test_optimize.py", "test_lbfgsb_hessinv.py")]
+    names = "optimize", "lbfgsb_hessinv", "slsqp", "constraint_conversion"
+    files = [str(tests / f"test_{name}.py") for name in names]
     quiet = ["-p", "no:terminal", "-p", "no:cacheprovider", "-c", "/dev/null"]
     subprocess.run([sys.executable, "-m", "pytest", "-p", __name__, *quiet, *files], check=False)

@@ -136,6 +136,11 @@ def global_fit(mean, *args):
     return jaxqn.curve_fit_batch(model, start, x, y, args=args, shared="a").x["a"][0]
 
 
+def constrained(mean, *args):
+    floor = jaxqn.Constraint(lambda x, *args: x - mean(*args), lower=0)
+    return jaxqn.minimize(lambda x, *args: x, 0.0, args, constraints=floor).x
+
+
 OF_RESIDUALS = [residuals, many_unknowns, root, errors_in_x, global_fit]
 EVERY_ENTRY_POINT = [*ENTRY_POINTS, watched, limited, fit_batch, profile, stochastic, derivative]
-EVERY_ENTRY_POINT += OF_RESIDUALS
+EVERY_ENTRY_POINT += [*OF_RESIDUALS, constrained]

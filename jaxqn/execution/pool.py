@@ -65,7 +65,8 @@ def solve_all(queue: Queue, own: list[Any], shared_bytes: int) -> Run:
     working = widths.working_bytes(evaluate, (own, lane.point.x))
     working += trees.nbytes(own) + _STATE_COPIES * trees.nbytes(lane)
     sizes = queue.size, lane_bytes, shared_bytes, working
-    narrow = widths.of_pool_on_cpu(*sizes, step.few_passes, programs_in(queue.all_tasks))
+    programs = programs_in(queue.all_tasks)
+    narrow = widths.of_pool_on_cpu(*sizes, step.few_passes, programs, step.long_pass)
     # Those that are `wanted` are mostly few, and every lane pays for their passes.
     most = queue.size if queue.wanted is None else min(queue.size, widths.FEW)
     return widths.by_platform(run, narrow, min(most, widths.for_accelerator(working, shared_bytes)))

@@ -55,10 +55,10 @@ def turns_a_wait(width: int, few_passes: bool) -> int:
     return PASSES_A_WAIT // passes_a_turn(few_passes) if width > _WIDEST_ON_CPU else 1
 
 
-def for_cpu(lane_bytes: int, shared_bytes: int, few_passes: bool) -> int:
+def for_cpu(lane_bytes: int, shared_bytes: int, few_passes: bool, long_pass: bool = False) -> int:
     """Narrow, so that the lanes stay in the cache."""
     # Where each operation is dispatched on its own, more lanes have to share that cost.
-    width = 8 if FUSES_SMALL_LOOPS else 64
+    width = 64 if not FUSES_SMALL_LOOPS else 32 if long_pass else 8
     if shared_bytes > CACHE_BYTES // 4:  # the lanes share each read of it in a matrix product
         return max(1, min(64, max(shared_bytes, 4 * CACHE_BYTES) // lane_bytes))
     # An expensive pass is too large for one kernel in any version, so it gains from more lanes.
@@ -73,9 +73,10 @@ def of_pool_on_cpu(
     working: int,
     few_passes: bool,
     programs: list[Program],
+    long_pass: bool = False,
 ) -> int:
     """`for_cpu`, as far as the `size` of the batch, the memory and the `programs` allow."""
-    fitting = for_cpu(lane_bytes, shared_bytes, few_passes)
+    fitting = for_cpu(lane_bytes, shared_bytes, few_passes, long_pass)
     width = min(size, fitting, most_on_cpu(working, shared_bytes))
     return 1 if any(may_deadlock(each.closed, width) for each in programs) else width
 

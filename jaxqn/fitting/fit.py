@@ -110,11 +110,12 @@ class Fit(Copyable):
         level: float = 0.95,
         *,
         sigma_x: Any = None,
+        constraints: PyTree = None,
     ) -> tuple[PyTree, PyTree]:
         """Like `jaxqn.profile_intervals`, given the model and the data of this fit once more.
 
         The fit remembers its loss, its bounds and what was fixed. Gaps are left out. For a fit
-        by `least_squares`, give only its function and `args=`.
+        by `least_squares`, give only its function and `args=`. Give any `constraints` again too.
 
         >>> model, t, y = lambda tau, t: jnp.exp(-t / tau), [1, 2, 3, 4], [0.7, 0.3, 0.3, 0.1]
         >>> fit = jaxqn.curve_fit(model, 1, t, y)
@@ -123,7 +124,7 @@ class Fit(Copyable):
         1.39 2.09 3.08
         """
         find = lambda: profile_intervals.of_fit(
-            self, model, Data(xdata, ydata, sigma, sigma_x), args, level
+            self, model, Data(xdata, ydata, sigma, sigma_x), args, level, constraints
         )
         return keeping_digits(self, find)
 

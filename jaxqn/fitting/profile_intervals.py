@@ -1,6 +1,5 @@
 """The profile intervals of a fit, from its model and its data given once more."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +19,7 @@ from jaxqn.fitting.data import may_have_gaps
 from jaxqn.fitting.problem import Problem
 from jaxqn.inference import error_bars, likelihood, profiles, sums
 from jaxqn.loop.state import Run, Solver
+from jaxqn.problem.constraints import constrained, form_of
 from jaxqn.problem.observations import Data
 from jaxqn.problem.residuals import Residuals
 from jaxqn.solve import fit_phases
@@ -42,7 +42,7 @@ class _Known:
 
 @in_any_context()
 def of_fit(
-    fit: Any, model: Callable, given: Data, args: Any, level: float
+    fit: Any, model: Callable, given: Data, args: Any, level: float, constraints: PyTree
 ) -> tuple[PyTree, PyTree]:
     if given.y is None and given.x is not None:
         raise TypeError(
@@ -58,10 +58,6 @@ def of_fit(
         raise ValueError("A fit with an L1 penalty has no profile intervals. Refit without it.")
     if isinstance(before.space, Riemannian):
         raise ValueError("A fit on a `manifold` has no profile intervals, which vary one entry.")
-    if isinstance(before.space, Feasible):
-        raise ValueError(
-            "A fit with `constraints` has no profile intervals. Use `confidence_intervals`."
-        )
     if fit.details is not None and fit.details.own_dof is not None:
         raise ValueError("A row of a fit with `shared` has no profile intervals of its own.")
     f_scale = 1.0 if fit.details is None else fit.details.f_scale
@@ -72,13 +68,10 @@ def of_fit(
         problem = Problem.of_residuals(model, fit.x, args, f_scale, choices)
     else:
         problem = Problem.of(model, fit.x, given, args, f_scale, choices)
-    solver = profiles.refitting_solver(
-        before.layout, problem.precision(before.layout), problem.default_method
-    )
-    space = before.space
-    if not isinstance(space, Box):
-        space = likelihood.region(before.layout, None, None, None)
-    solver = dataclasses.replace(solver, space=space)
+    layout, eps = before.layout, problem.precision(before.layout)
+    problem = constrained(problem, constraints, layout, args)
+    space = space_of(before, problem)
+    solver = profiles.refitting_solver(layout, eps, problem.default_method, space)
     known = _Known(fit.result.fun, fit.success, fit.dof, multiplier, choices.absolute_sigma)
     if problem.is_dense and profiles.is_driven(problem, solver, (fit.x, known)):
         with python_loop.driver(problem, solver, known, stoppable=False) as driver:
@@ -91,6 +84,17 @@ def of_fit(
             "as they were passed to the fit."
         )
     return ends
+
+
+def space_of(before: Solver, problem: Any) -> Box:
+    """That of the fit, which remembers the limits of its constraints but not their functions."""
+    space = before.space
+    had = space.limits.form.size if isinstance(space, Feasible) else 0
+    if had != (0 if problem.constraints is None else form_of(problem.constraints).size):
+        raise ValueError(
+            f"Pass `constraints` as they were passed to the fit, where they had {had} entries."
+        )
+    return space if isinstance(space, Box) else likelihood.region(before.layout)
 
 
 def _of_fit(problem: Problem, solver: Solver, p: PyTree, known: _Known) -> tuple:

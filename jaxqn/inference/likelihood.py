@@ -113,7 +113,7 @@ def _assess(
     def at(x: PyTree, x_error: float) -> tuple[Array, PyTree]:
         layout = real_layout(x)
         objective = constrained(Objective.of(fun, layout, args), constraints, layout, args)
-        space = _space(layout, Limits.of(objective, constraints), manifold, bounds)
+        space = space_of(layout, Limits.of(objective, constraints), manifold, bounds)
         if isinstance(space, riemannian.Riemannian):
             riemannian.check_start(space, x)
         matrix = objective.jit(_covariance, layout, x_error)(x, space)
@@ -135,7 +135,7 @@ def _assess(
     return matrix, deviations
 
 
-def _space(
+def space_of(
     layout: Layout, limits: Limits | None, manifold: PyTree, bounds: dict[str, Any]
 ) -> Space:
     space = region(layout, **bounds)

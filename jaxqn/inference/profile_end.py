@@ -31,7 +31,7 @@ class Bracket(NamedTuple):
     distance: Array  # the next to try
     inside: Array  # the farthest that is known to lie within the interval
     outside: Array  # the nearest that is known to lie beyond it
-    undefined: Array  # the objective is not finite at `outside`
+    undefined: Array  # at `outside` the objective is not finite, or no point is feasible
     x: Array  # the refit at `inside`
     drift: Array  # the change of the refitted x for each unit of distance
     end: Array
@@ -78,9 +78,11 @@ class End(NamedTuple):
         return Task(None, dataclasses.replace(self.solver, space=held), guess)
 
     def after(self, bracket: Bracket, run: Run, gradient: Array) -> Bracket:
-        """Given that refit's run, and the gradient where it has ended."""
+        """Given that refit's run, and the gradient of the Lagrangian where it has ended."""
         slope = self.side * self._pick(gradient) / self.rise
         share = (run.point.value - self.least) / self.rise
+        if run.point.constraints is not None:  # the value after a failure may be an infeasible one
+            share = where(run.status == Status.CONVERGED, share, jnp.nan)
         bracket = bracket._replace(distance=self._moved(bracket))
         return _next(bracket, run, share, slope, self._room, self._size, self._eps)
 
@@ -129,8 +131,8 @@ def _next(
     """After a refit whose value has risen by `share` of the aim, with that `slope`."""
     here, converged = bracket.distance, run.status == Status.CONVERGED
     # A refit that fails still shows that the profile is no higher than where it stopped.
-    within, undefined = share < 1, run.status == Status.NONFINITE_START
-    within &= ~undefined
+    undefined = (run.status == Status.NONFINITE_START) | (run.status == Status.INFEASIBLE)
+    within = (share < 1) & ~undefined
     inside, outside = where(within, here, bracket.inside), where(within, bracket.outside, here)
     # The root of the rise is nearly straight, so Newton's method is applied to that.
     root = jnp.sqrt(jnp.maximum(share, 0))

@@ -24,9 +24,13 @@ from jaxqn.execution.task import Task
 from jaxqn.execution.vmap_rule import solve_one
 from jaxqn.inference import likelihood
 from jaxqn.inference.profile_end import Bracket, End
+from jaxqn.linalg.products import vecmat
 from jaxqn.loop.state import Run, Solver
-from jaxqn.problem.objective import Objective
+from jaxqn.problem.constraints import constrained, evaluate
+from jaxqn.problem.objective import Objective, Point
 from jaxqn.solve import options, phases
+from jaxqn.spaces.base import Space
+from jaxqn.spaces.feasible import Feasible, Limits
 from jaxqn.steps.base import Step
 from jaxqn.tracing.programs import Traced
 
@@ -44,13 +48,14 @@ def profile_intervals(
     upper: Any = None,
     *,
     fixed: Any = None,
+    constraints: PyTree = None,
 ) -> tuple[PyTree, PyTree]:
     """The lower and upper ends of the profile-likelihood intervals, each shaped like `x`.
 
     `fun(x, *args)` is a negative log-likelihood, and `x` its minimum. At each end, with all other
-    parameters refitted, the value has risen by half of χ²'s quantile. An end is the bound if that
-    comes first, and infinite on a side that never closes. It is NaN if a refit fails, or finds a
-    value below that at `x`. The ends have no derivative.
+    parameters refitted, the value has risen by half of χ²'s quantile. An end is the bound, or the
+    edge of what the `constraints` allow, if that comes first. It is infinite on a side that never
+    closes, and NaN if a refit fails or finds a value below that at `x`. It has no derivative.
 
     >>> fun = lambda rate: rate - 3 * jnp.log(rate)  # three counts
     >>> low, high = jaxqn.profile_intervals(fun, 3.0, lower=0)
@@ -59,10 +64,10 @@ def profile_intervals(
     """
     rise = likelihood.quantile(level, None) ** 2 / 2
     layout = likelihood.real_layout(x := intake.start(x, "x"))
-    objective = Objective.of(fun, layout, args)
-    solver = refitting_solver(layout, objective.precision(layout), None)
-    space = likelihood.region(layout, lower, upper, fixed)
-    solver = dataclasses.replace(solver, space=space)
+    objective = constrained(Objective.of(fun, layout, args), constraints, layout, args)
+    bounds = {"lower": lower, "upper": upper, "fixed": fixed}
+    space = likelihood.space_of(layout, Limits.of(objective, constraints), None, bounds)
+    solver = refitting_solver(layout, objective.precision(layout), None, space)
     if not is_driven(objective, solver, (x, rise)):
         return objective.jit(_of_likelihood)(solver, x, rise)
     with python_loop.driver(objective, solver, x, stoppable=False) as driver:
@@ -82,11 +87,19 @@ def profile_intervals(
 def is_driven(objective: Traced, solver: Solver, inputs: PyTree) -> bool:
     """Whether Python is to take the refits, so that a new model compiles only itself."""
     few, given = solver.layout.size <= _MOST_DRIVEN, (objective, solver, inputs)
+    few &= not isinstance(solver.space, Feasible)
     return few and python_loop.is_eager(given) and python_loop.can_be_apart(*given)
 
 
-def refitting_solver(layout: Layout, eps: float, method: Any) -> Solver:
-    return options.build(layout, eps, method=method, lower=-np.inf).solver
+def refitting_solver(layout: Layout, eps: float, method: Any, space: Space) -> Solver:
+    """The `method` is for a space without constraints."""
+    if isinstance(space, Feasible):
+        limits, count = space.limits, space.limits.form.size
+        open_ = Limits([-np.inf], [np.inf], Layout.of(np.zeros(count, limits.form.dtype)))
+        solver = options.build(layout, eps, constraints=open_).solver
+    else:
+        solver = options.build(layout, eps, method=method, lower=-np.inf).solver
+    return dataclasses.replace(solver, space=space)
 
 
 def _of_likelihood(objective: Objective, solver: Solver, x: PyTree, rise: Array) -> tuple:
@@ -106,7 +119,7 @@ def intervals(
 
         def step(bracket: Bracket) -> Bracket:
             run = solve_one(end.refit(bracket)._replace(objective=objective), bracket.running)
-            after = end.after(bracket, run, objective.gradient(run.point.x))
+            after = end.after(bracket, run, _lagrangian_gradient(objective, run.point))
             return select(bracket.running, after, bracket)
 
         bracket = end.begin(gradient, objective.gradient(end.near()))
@@ -114,6 +127,14 @@ def intervals(
 
     low, high = jax.vmap(sought)(*_all_ends(x, jnp)).reshape(2, x.size)
     return solver.layout.unflatten(low), solver.layout.unflatten(high)
+
+
+def _lagrangian_gradient(objective: Any, point: Point) -> Array:
+    """The point's own lacks the entries of the fixed variables."""
+    if point.constraints is None:
+        return objective.gradient(point.x)
+    whole = evaluate(objective, point.x, differentiable=True)
+    return whole.gradient - vecmat(point.constraints.multipliers, whole.constraints.jacobian)
 
 
 class Refits(NamedTuple):

@@ -104,6 +104,11 @@ class Step:
         return False
 
     @property
+    def long_pass(self) -> bool:
+        """Whether its pass has hundreds of operations, even on the smallest problem."""
+        return False
+
+    @property
     def stores_inverse(self) -> bool:
         """Whether `inverse_times` needs no factorisation."""
         return False

@@ -9,7 +9,7 @@ import pytest
 from jax.experimental import checkify
 
 import jaxqn
-from tests.entry_points import ENTRY_POINTS, OF_RESIDUALS
+from tests.entry_points import ENTRY_POINTS, OF_RESIDUALS, constrained
 
 TIMES = np.arange(6.0, dtype=np.float32)
 
@@ -53,7 +53,7 @@ def test_nothing_is_promoted(name, float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("entry", ENTRY_POINTS + OF_RESIDUALS)
+@pytest.mark.parametrize("entry", [*ENTRY_POINTS, *OF_RESIDUALS, constrained])
 def test_every_entry_point_without_promotion(entry, float32):
     with no_promotion():
         assert entry(lambda a: a, 3.0) == pytest.approx(3, rel=1e-3)

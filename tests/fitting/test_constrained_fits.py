@@ -94,3 +94,13 @@ def test_what_cannot_take_constraints_says_so():
         jaxqn.curve_fit(mixture, [1, 1, 1], T, Y[0], constraints=one).profile_intervals(
             mixture, T, Y[0]
         )
+
+
+@pytest.mark.slow
+def test_its_profile_intervals_are_those_of_the_substituted_fit():
+    one = Constraint(lambda p: p[0] + p[1], 1, 1)
+    fit = jaxqn.curve_fit(mixture, [1, 1, 1], T, Y[0], constraints=one)
+    low, high = fit.profile_intervals(mixture, T, Y[0], constraints=one)
+    model = lambda q, t: mixture([q[0], 1 - q[0], q[1]], t)
+    (a, k), (b, m) = substituted(Y[0]).profile_intervals(model, T, Y[0])
+    assert_allclose([low, high], [[a, 1 - b, k], [b, 1 - a, m]], rtol=1e-4)

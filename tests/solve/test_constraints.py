@@ -145,3 +145,55 @@ def test_in_a_batch_bad_limits_fail_alone(float32):
     stored = pickle.loads(pickle.dumps(results))
     assert_array_equal(stored.violation, results.violation)
     assert len(stored.to_frame()) == 5
+
+
+def on_circle(weights, **options):
+    """From (1, 0), which for some weights is a maximum, and for equal ones is level."""
+    circle = Constraint(lambda x, _: x @ x, 1, 1)
+    fun, options = lambda x, weights: weights @ x**2, options | {"constraints": circle}
+    if np.ndim(weights) == 1:
+        return jaxqn.minimize(fun, np.array([1.0, 0]), (weights,), **options)
+    return jaxqn.minimize_batch(fun, np.array([1.0, 0]), (weights,), (None, 0), **options)
+
+
+@pytest.mark.slow
+def test_a_batch_leaves_the_points_that_its_certificate_refuses():
+    weights = np.array([[1.0, 2], [2, 1], [1, 1], [3, -1]])
+    results = on_circle(weights)
+    assert results.success.all()
+    assert_allclose(results.fun, weights.min(1))
+    assert_allclose(results.multipliers, weights.min(1))
+
+
+@pytest.mark.slow
+def test_a_batch_keeps_to_its_gtol_and_its_limits():
+    results = on_circle(np.array([[1.0, 2], [2, 1]]), gtol=1e-8)
+    assert results.success.all()
+    assert (results.gradient_norm <= 1e-8).all()
+    results = on_circle(np.array([[1.0, 2], [2, 1]]), maxfun=4)
+    assert (results.status == Status.MAX_EVALUATIONS).all() and (results.nfev == 4).all()
+
+
+@pytest.mark.slow
+def test_it_is_exported_for_accelerators_without_float64(float32):
+    exported = jax.export.export(jax.jit(lambda w: on_circle(w).x), platforms=["cuda", "tpu"])
+    assert "f64" not in exported(jnp.ones(2)).mlir_module()
+
+
+@pytest.mark.slow
+def test_a_profile_follows_a_constraint():
+    counts = np.array([3.0, 10, 7])
+    fun, shares = lambda p: -counts @ jnp.log(p), Constraint(jnp.sum, 1, 1)
+    ends = jaxqn.profile_intervals(fun, counts / 20, lower=0, constraints=shares)
+    for p in ends:  # each share alone is binomial
+        rise = counts * np.log(counts / 20 / p) + (20 - counts) * np.log(
+            (1 - counts / 20) / (1 - p)
+        )
+        assert_allclose(rise, 1.92073, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_profile_ends_at_the_edge_of_the_feasible_set():
+    fun, disc = lambda p: jnp.sum((p - 0.3) ** 2) / 2, Constraint(lambda p: p @ p, upper=1)
+    ends = jaxqn.profile_intervals(fun, np.full(2, 0.3), constraints=disc)
+    assert_allclose(ends, [[-1, -1], [1, 1]], atol=1e-4)

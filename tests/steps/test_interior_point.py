@@ -104,6 +104,15 @@ FAILURES = {
         -INF,
         Status.UNBOUNDED,
     ),
+    "a parabola": (
+        lambda x: -x[0],
+        1,
+        lambda x: [x[1] - x[0] ** 2, x[0]],
+        0,
+        [0, INF],
+        -INF,
+        Status.UNBOUNDED,
+    ),
     "fading": (
         lambda x: jnp.exp(-x[0]),
         1,
@@ -133,6 +142,20 @@ def test_known_minima(name, dtype):
 def test_failures_say_why(name, dtype):
     *problem, lower, status = FAILURES[name]
     assert solve(*problem, lower=lower, dtype=dtype).status == status
+
+
+def test_a_correction_that_is_itself_corrected_follows_a_steep_valley():
+    walls = lambda x: [1e3 * (x[1] - x[0] ** 4), 1e3 * (x[0] ** 4 - x[1])]
+    result = solve(lambda x: 1e-3 * (x[0] - 2) ** 2 + 1, [0.5, 0], walls, 0, [0, INF])
+    assert result.success and result.nfev < 300
+    assert_allclose(result.x, [2, 16], rtol=1e-4)
+
+
+def test_a_derivative_that_is_rounding_gives_no_unit():
+    rows = lambda x: [1e-18 * x[0] + x[1], x[0] - (x[1] - 1) ** 2]
+    result = solve(lambda x: x[1] ** 2, [0, 1], rows, [5, 0], [5, 0])
+    assert result.success and result.nfev < 60
+    assert_allclose(result.x, [16, 5])
 
 
 @pytest.mark.parametrize("seed", range(4))

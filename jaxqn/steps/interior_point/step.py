@@ -13,6 +13,7 @@ from jaxqn.arrays import control
 from jaxqn.arrays.ops import clip, select, where
 from jaxqn.arrays.trees import node, static
 from jaxqn.curvature.lagrangian import Storage
+from jaxqn.linalg.products import max_norm
 from jaxqn.problem import constraints
 from jaxqn.problem.objective import Point
 from jaxqn.spaces.base import Ray
@@ -33,6 +34,7 @@ _SHORTER_REACH = 1e-3
 _CEILING, _HIGHER_CEILING = -0.4, 100  # as a power of eps at first, and the factor at a restart
 # A wrong sign counts if releasing its bound would gain this many times what the step predicts.
 _CLEAR_GAIN = 10
+_MOST_GROWTH = 1024  # of a variable, in its unit. Beyond, all units are taken anew
 
 
 class Memory(NamedTuple):
@@ -71,6 +73,10 @@ class InteriorPoint(Step):
 
     @property
     def needs_gradient_at_start(self) -> bool:
+        return True
+
+    @property
+    def long_pass(self) -> bool:
         return True
 
     @property
@@ -162,7 +168,7 @@ class InteriorPoint(Step):
     ) -> tuple[Memory, tuple[Array, Array, Array]]:
         """The memory; and whether to go back to the central path, for which mu, and if cold.
 
-        That happens at the start, at a restart, and when a bound has been held in error.
+        That happens at the start, with new units, and when a bound has been held in error.
         """
         space, point = feasible_of(now.attempt), now.point
         first, eps = now.attempt.first, now.attempt.eps[0]
@@ -171,10 +177,12 @@ class InteriorPoint(Step):
         gains = barrier.gains_of_release(at, memory.variables, curvature)
         wrong = stepped & (gains > _CLEAR_GAIN * (search.model.gain + eps**2))
 
-        afresh = where(first, jnp.logical_not(self.warm), restart.now)
+        outgrown = stepped & (max_norm(at.x) > _MOST_GROWTH)
+        afresh = where(first, jnp.logical_not(self.warm), restart.now | outgrown)
         units = select(first, Units.at_start(space, point), old.renewed(space, point))
         units = select(afresh, units, old)
-        gain = where(restart.now, restart.gain / units.value, jnp.max(gains))
+        gain = where(outgrown, search.model.gain * (old.value / units.value), jnp.max(gains))
+        gain = where(restart.now, restart.gain / units.value, gain)
         mu = jnp.fmin(_SHARE_OF_GAIN * gain / gains.size, _COLD_MU)
         mu = where(first, where(afresh, jnp.full_like(mu, _COLD_MU), _WARM_MU), mu)
         cold = afresh & (mu >= _COLD_MU)
@@ -192,7 +200,7 @@ class InteriorPoint(Step):
             penalty=where(afresh | first, 0, memory.penalty),
             ceiling=where(first, eps**_CEILING, where(restart.violated, higher, memory.ceiling)),
         )
-        return memory, (first | restart.now | wrong.any(), jnp.maximum(mu, eps**2), cold)
+        return memory, (first | afresh | wrong.any(), jnp.maximum(mu, eps**2), cold)
 
     def _blank(self, x: Array) -> Variables:
         zeros, shape = jnp.zeros(self.count, x.dtype), (2, x.size + self.count)
