@@ -35,6 +35,10 @@ class Outcome(NamedTuple):
     solved: bool
     evaluations: int
 
+    @property
+    def is_right(self) -> bool:
+        return self.success and self.solved
+
 
 def _constraints(problem: Any, x: Any) -> Any:
     return jnp.concatenate([problem.eq(x), problem.ineq(x)])
@@ -117,10 +121,10 @@ def _outcomes() -> Iterator[dict[str, Outcome]]:
 def _row(call: str, outcomes: list[dict[str, Outcome]]) -> tuple:
     own, peer = ([each[name] for each in outcomes] for name in (call, "SLSQP"))
     names = lambda chosen: ", ".join(sorted(each.name for each in own if chosen(each)))
-    both = [(a, b) for a, b in zip(own, peer, strict=True) if a.solved and b.solved]
+    both = [(a, b) for a, b in zip(own, peer, strict=True) if a.is_right and b.is_right]
     return (
         call,
-        sum(each.success and each.solved for each in own),
+        sum(each.is_right for each in own),
         geometric_mean(a.evaluations / b.evaluations for a, b in both),
         names(lambda each: each.success and not each.solved),
         names(lambda each: not each.success),
