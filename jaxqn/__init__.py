@@ -11,6 +11,7 @@ from jaxqn.fitting.curve_fit import curve_fit
 from jaxqn.fitting.curve_fit_batch import curve_fit_batch
 from jaxqn.fitting.fit import Fit
 from jaxqn.fitting.least_squares import least_squares
+from jaxqn.fitting.likelihood_fit import likelihood_fit
 from jaxqn.fitting.root import root
 from jaxqn.inference.likelihood import confidence_intervals, covariance, standard_errors
 from jaxqn.inference.profiles import profile_intervals
@@ -86,6 +87,7 @@ __all__ = [
     "curve_fit_batch",
     "init",
     "least_squares",
+    "likelihood_fit",
     "line_search",
     "manifolds",
     "minimize",

@@ -12,3 +12,8 @@ def check_choice(name: str, value: Any, choices: tuple) -> None:
 def check_count(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"`{name}` must be a whole number from {least} up, but it is {value!r}.")
+
+
+def check_function(function: Any, name: str, call: str) -> None:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function `{call}`, but it is {function!r:.60}.")

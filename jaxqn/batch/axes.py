@@ -15,7 +15,7 @@ from jaxqn.batch.grids import Grid
 from jaxqn.compat.values import is_sparse
 from jaxqn.data import intake, labels, precision
 
-_KEEP_INTEGERS = "args", "xdata", "warm_start"  # those of other arguments become floats
+_KEEP_INTEGERS = "args", "xdata", "groups", "warm_start"  # those of other arguments become floats
 
 
 class Split(NamedTuple):

@@ -44,7 +44,8 @@ def _run(job: Job, solve: OnCall, footprint: OnCall, stages: Stages | None) -> A
         return chunks.Solve(objective, solve, shape, shared, Threads(1))(split.load(0, size), size)
 
     working = chunks.shapes_on_a_row(objective, footprint, shared, split.shapes)
-    row_bytes = trees.nbytes((split.shapes, working))
+    row_bytes = trees.nbytes(split.shapes) + trees.nbytes(working) * (job.starts or 1)
+    stages = None if job.starts else stages  # the search has phases of its own
     has_route = stages is not None and stages.by_route is not None
     apart = has_route and size * row_bytes <= _MOST_BYTES_APART and job.can_be_apart
     long = apart and liveness.is_light(job.objective.program.closed)

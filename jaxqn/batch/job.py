@@ -60,6 +60,11 @@ class Job(NamedTuple):
         return self._setup.solver
 
     @property
+    def starts(self) -> int | None:
+        """How many each problem has, if they were asked for."""
+        return self._setup.starts and self._setup.starts.count
+
+    @property
     def can_be_apart(self) -> bool:
         """Whether Python can take its passes, by programs that hold nothing of the objective."""
         asks_for_a_pool = self._setup.schedule.lanes is not None

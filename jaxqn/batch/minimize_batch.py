@@ -57,7 +57,7 @@ def minimize_batch(
     """
     resources = job.Resources(mesh, progress, chunk_size).checked()
     jac, has_aux = options.pop("jac", None), options.pop("has_aux", False)
-    source, by_name = Source("fun", fun, may_join=True), _axes_by_name(in_axes, options)
+    source, by_name = Source("fun", fun, may_join=True), axes_by_name(in_axes, options)
 
     def pose(layout: Layout, row: dict[str, Any]) -> Objective:
         objective = Objective.of(fun, layout, row["args"], jac, has_aux, source)
@@ -67,7 +67,7 @@ def minimize_batch(
         fun, pose, {"x0": x0, "args": args}, options, by_name, resources
     )
     batch = readings.with_rows(prepare, args, "fun")
-    return driver.run(batch, run_to_the_end, _start, _stages(batch))
+    return driver.run(batch, run_to_the_end, footprint, _stages(batch))
 
 
 def _stages(batch: job.Job) -> Stages | None:
@@ -80,7 +80,7 @@ def _stages(batch: job.Job) -> Stages | None:
     return None
 
 
-def _axes_by_name(in_axes: Any, options: dict[str, Any]) -> dict[str, Any]:
+def axes_by_name(in_axes: Any, options: dict[str, Any]) -> dict[str, Any]:
     entries: Any = (in_axes, in_axes) if in_axes is None or isinstance(in_axes, int) else in_axes
     listed = isinstance(entries, tuple | list) and len(entries) in (2, 3)
     if not listed or not isinstance(of_options := entries[2] if entries[2:] else {}, dict):
@@ -96,5 +96,5 @@ def _axes_by_name(in_axes: Any, options: dict[str, Any]) -> dict[str, Any]:
     return {"x0": entries[0], "args": of_args, "warm_start": 0 if is_batch else None} | of_options
 
 
-def _start(*call: Any) -> Run:
+def footprint(*call: Any) -> Run:
     return Task.of(*call).start()

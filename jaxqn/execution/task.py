@@ -28,6 +28,7 @@ class Setup(NamedTuple):
     solver: Solver
     curvature: Any  # of a warm start, or None
     schedule: Schedule
+    starts: Any = None  # the `Starts`, if there are many
 
 
 class Task(NamedTuple):
@@ -37,16 +38,17 @@ class Task(NamedTuple):
     curvature: Any = None
     schedule: Schedule = Schedule()
     earlier: Run | None = None  # a finished phase, which this task goes on from
+    starts: Any = None
 
     @classmethod
     def of(cls, objective: Any, setup: Setup, x0: PyTree) -> "Task":
         """Bind what depends on the start: the `fixed` variables, and h0="hessian"."""
-        solver, curvature, schedule = setup
+        solver, curvature, schedule, starts = setup
         x = solver.layout.flatten(x0)
         space = solver.space.anchored(x)
         step = solver.step.prepared(objective, space, x)
         solver = dataclasses.replace(solver, space=space, step=step)
-        return cls(objective, solver, x, curvature, schedule)
+        return cls(objective, solver, x, curvature, schedule, starts=starts)
 
     def jitted(self, function: Callable[..., Any], *operands: Any) -> Any:
         """`function(self, *operands)`, compiled, in the cache of the objective's program."""

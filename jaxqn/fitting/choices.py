@@ -24,7 +24,7 @@ def choices_of(
     check_choice("loss", loss, losses.NAMES)
     check_choice("nan_policy", nan_policy, ("raise", "omit"))
     if errors is not sizes.BY_SIZE:
-        check_choice("errors", errors, ("classical", None))
+        check_choice("errors", errors, ("classical", "robust", None))
     # Counts have their own variance, and data with outliers have no known one.
     known = bool(absolute_sigma) if loss == "linear" else loss == "poisson"
     return Choices(loss, known, nan_policy == "omit", errors, rescale=loss != "poisson")

@@ -33,6 +33,7 @@ def curve_fit(
     nan_policy: str = "raise",
     sigma_x: Any = None,
     errors: str | None = "classical",
+    groups: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit `model(p, xdata, *args)` to `ydata`. It works under `jit`, `vmap` and `grad`.
@@ -55,8 +56,11 @@ def curve_fit(
             that series of different lengths, padded with NaN, can share a batch.
         sigma_x: The standard deviation of each x, for orthogonal distance regression. If `xdata`
             is a pytree it may follow that, and what it leaves out is exact.
-        errors: "classical", or None to skip the error bars.
-        **options: Those of `minimize`, such as `lower`, `upper`, `fixed`, `manifold` or `maxiter`.
+        errors: "classical" trusts `sigma`, up to its scale. "robust" is the sandwich estimate HC1,
+            which holds for noise of any unequal variance. None skips the error bars.
+        groups: For robust errors, labels shaped like `ydata`. Noise may then be correlated
+            between observations of the same label.
+        **options: Those of `minimize`, such as `lower`, `upper`, `fixed`, `starts` or `maxiter`.
             Without a `method` or `constraints`, the fit is by Levenberg and Marquardt's method, in
             up to 10,000 iterations. The function of a constraint is `fun(p, *args)`.
 
@@ -66,8 +70,11 @@ def curve_fit(
     1.94 +- 0.09
     """
     choices = choices_of(loss, absolute_sigma, nan_policy, errors)
-    labels.check_fit({"ydata": ydata, "xdata": xdata, "sigma": sigma, "args": args}, set(), 0)
+    labels.check_fit(
+        {"ydata": ydata, "xdata": xdata, "sigma": sigma, "args": args, "groups": groups}, set(), 0
+    )
     given = Data(xdata, ydata, sigma, sigma_x)
+    options["groups"] = groups
     return _fit(model, choices, least_squares.parameters(p0), given, args, f_scale, options)
 
 

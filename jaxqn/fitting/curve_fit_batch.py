@@ -16,7 +16,7 @@ from jaxqn.batch import driver, job
 from jaxqn.batch.chunks import OnCall, Stages
 from jaxqn.batch.grids import Grid
 from jaxqn.checks import check_count
-from jaxqn.data import intake, labels
+from jaxqn.data import cubes, intake, labels
 from jaxqn.data.layout import Layout
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.fitting import scipy_hints, solving
@@ -26,6 +26,7 @@ from jaxqn.fitting.global_fit import options as global_options
 from jaxqn.fitting.global_fit import solving as global_solving
 from jaxqn.fitting.least_squares import parameters
 from jaxqn.fitting.problem import Problem
+from jaxqn.inference import sandwich
 from jaxqn.problem.constraints import constrained
 from jaxqn.problem.observations import Data
 
@@ -43,6 +44,7 @@ def curve_fit_batch(
     sigma: Any = None,
     *,
     batch_dims: int = 1,
+    dims: Any = None,
     mapped: str | Iterable[str] = (),
     shared: Any = None,
     mask: Any = None,
@@ -56,6 +58,7 @@ def curve_fit_batch(
     nan_policy: str = "raise",
     sigma_x: Any = None,
     errors: str | None = "classical",
+    groups: Any = None,
     **options: Any,
 ) -> Fit:
     """Many fits of one model, on every core or device, in bounded memory.
@@ -65,6 +68,9 @@ def curve_fit_batch(
 
     Args:
         ydata: Its first `batch_dims` axes run over the fits, and so do those of the result.
+        dims: For `ydata` from xarray, in place of `batch_dims`: the dim or dims of one data set.
+            The others run over the fits. Every labelled argument is aligned by its dims and
+            coordinates, and is mapped if it has one of those. `to_xarray` gives them back.
         mapped: The names of the other arguments that have those axes, like `("p0", "sigma")`.
             All the rest are common to the fits.
         shared: Parameters that all rows have in common, named as for `fixed`. This makes one
@@ -73,7 +79,7 @@ def curve_fit_batch(
         mask: Shaped like those axes. Where it is False, the status is NOT_RUN.
         mesh, progress, chunk_size: As in `minimize_batch`.
         args, loss, f_scale, absolute_sigma, nan_policy: As in `curve_fit`.
-        sigma_x, errors, **options: As in `curve_fit`.
+        sigma_x, errors, groups, **options: As in `curve_fit`.
 
     >>> t = np.arange(8.0)
     >>> cube = np.random.default_rng(0).poisson(900 * np.exp(-t / 2), (3, 4, 8))
@@ -87,11 +93,23 @@ def curve_fit_batch(
     choices = choices_of(loss, absolute_sigma, nan_policy, errors)
     resources = job.Resources(mesh, progress, chunk_size).checked()
     inputs = {"p0": parameters(p0), "xdata": xdata, "ydata": ydata, "sigma": sigma}
-    inputs |= {"args": intake.as_args(args), "f_scale": f_scale, "sigma_x": sigma_x}
+    inputs |= {
+        "args": intake.as_args(args),
+        "f_scale": f_scale,
+        "sigma_x": sigma_x,
+        "groups": groups,
+    }
     names = {"ydata", *([mapped] if isinstance(mapped, str) else mapped)}
     if unknown := sorted(name for name in names if (inputs | options).get(name) is None):
         raise ValueError(f"`mapped` has {unknown}, but no such argument is given.")
+    sandwich.check_wanted(errors, groups)
+    found = None
+    if dims is not None:
+        given, names, found = cubes.aligned(inputs | options | {"mask": mask}, dims, names)
+        inputs, options = ({name: given[name] for name in each} for each in (inputs, options))
+        batch_dims, mask, names = len(found.dims), given["mask"], names - {"mask"}
     labels.check_fit(inputs | options | {"mask": mask}, names | {"mask"}, batch_dims)
+    inputs["groups"] = sandwich.numbered(inputs["groups"])
     for given in (inputs, options):
         given.update({name: _arrays(given[name], name) for name in names if name in given})
     choices, options = settled(choices, options)
@@ -114,13 +132,16 @@ def curve_fit_batch(
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(_forgotten(forgotten, names, grid, error)) from error
             raise
+        problem = problem.in_clusters(row["groups"])
         return constrained(problem, options.get("constraints"), layout, row["args"])
 
     in_axes = dict.fromkeys(names if sharing is None else {*names, "p0"}, 0)
     batch = job.prepare(model, pose, inputs, options, in_axes, resources, grid)
     if sharing is None or len(batch.split.rows[0]) == 0:
-        return grid.arranged(_run(batch, solving.whole))
-    return grid.arranged(global_solving.solve(batch, sharing, _run))
+        fits = _run(batch, solving.whole)
+    else:
+        fits = global_solving.solve(batch, sharing, _run)
+    return dataclasses.replace(grid.arranged(fits), labels=found)
 
 
 def _run(batch: job.Job, function: OnCall) -> Any:

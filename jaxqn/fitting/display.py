@@ -62,12 +62,15 @@ def describe(fit: Any) -> tuple[str, Rows]:
     if np.ndim(result.status):
         title, rows = text.batch(result)
         return f"Fit: {title}", rows + _batch(fit)
-    title, rows = text.single(result, message(fit), _goodness(fit))
-    size = result.state.solver.layout.size
-    return f"Fit: {title}", rows + text.abridged(_estimates(fit), size) + _correlations(fit)
+    title, rows = text.single(result, message(fit), _goodness(fit) + _kind_of_errors(fit))
+    rest = ": `.to_frame().T` lists all, and `.x` and `.standard_errors` hold them"
+    estimates = text.abridged(_estimates(fit), result.state.solver.layout.size, rest)
+    return f"Fit: {title}", rows + estimates + _correlations(fit)
 
 
 def _goodness(fit: Any) -> Rows:
+    if fit.loss == "likelihood":
+        return _of_likelihood(fit)
     total, dof = float(fit.chi_square), int(fit.dof)
     entry = f"{total:.6g} with {dof:,} degrees of freedom"
     entry += f", reduced {float(fit.reduced_chi_square):.4g}" if dof > 0 else ""
@@ -77,6 +80,19 @@ def _goodness(fit: Any) -> Rows:
     return rows + [(f"{fit.loss} loss", f"{float(fit.result.fun):.6g}")] * (
         fit.loss in losses.ROBUST
     )
+
+
+def _of_likelihood(fit: Any) -> Rows:
+    count, criteria = int(fit.details.observations), {"AIC": fit.aic, "BIC": fit.bic}
+    entry = f"{-float(fit.result.fun):.8g}" + f" of {count:,} observations" * bool(count)
+    known = [f"{name} {value:.8g}" for name, value in criteria.items() if np.isfinite(value)]
+    return [("log-likelihood", ", ".join([entry, *known]))]
+
+
+def _kind_of_errors(fit: Any) -> Rows:
+    if fit.details is None or (clusters := fit.details.groups) is None:
+        return []
+    return [("errors", "robust" + f", in {clusters:,} clusters" * bool(clusters))]
 
 
 def _vector(tree: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
@@ -112,7 +128,10 @@ def _estimates(fit: Any) -> Rows:
             return f"{values[k]:.6g}"
         return _with_error(values[k], errors[k], np.finfo(solver.layout.dtype).precision + 2)
 
-    return [(solver.layout.entry(k), entry(k)) for k in range(min(values.size, text.MAX_ROWS))]
+    order, sizes = np.arange(values.size), solver.layout.sizes
+    if values.size > text.MAX_ROWS:  # a long array is not to push out the scalars
+        order = np.argsort(np.repeat(sizes, sizes), stable=True)
+    return [(solver.layout.entry(k), entry(k)) for k in order[: text.MAX_ROWS].tolist()]
 
 
 def _with_error(value: float, error: float, most_digits: int) -> str:

@@ -13,6 +13,7 @@ from jaxqn.fitting import scipy_hints, sizes, solving
 from jaxqn.fitting.choices import Choices, choices_of, settled
 from jaxqn.fitting.fit import Fit
 from jaxqn.fitting.problem import Problem
+from jaxqn.inference import sandwich
 from jaxqn.problem.constraints import constrained
 from jaxqn.solve import options as solve_options
 from jaxqn.solve import warm_starts
@@ -77,7 +78,9 @@ def solve(
     """The fit of the problem that `pose` makes of the user's `function`."""
     choices, options = settled(choices, options)
     progress = options.pop("progress", False)
-    problem = constrained(pose(p0, choices), options.get("constraints"), Layout.of(p0), args)
+    sandwich.check_wanted(choices.errors, groups := options.pop("groups", None))
+    problem = pose(p0, choices).in_clusters(sandwich.numbered(groups))
+    problem = constrained(problem, options.get("constraints"), Layout.of(p0), args)
     warm_starts.earlier_state(options["warm_start"], Layout.of(p0))
     _, setup, p0 = call = solve_options.prepare(lambda *_: problem, p0, (), **options)
     with nans_located(problem, setup.solver, p0):

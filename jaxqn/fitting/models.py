@@ -64,14 +64,7 @@ def of_curve(
 
     def use(reading: Reading) -> Model:
         def predict(p: PyTree, args: tuple, given: list[Data], x: PyTree) -> Array:
-            function = lambda p, x: model(p, x, *args)
-            if not reading.x_traced:
-                x = reading.x
-                function = function if has_shifts else lambda p, _: model(p, reading.x, *args)
-            if reading.x_integers:
-                function = without_overflow(function)
-            elif reading.x_traced:  # the rows of a batch come as they are stored
-                x = jax.tree.map(intake.for_arithmetic, x)
+            function, x = _as_read(model, reading, x, args, has_shifts)
             curves = lambda x: _like(data, function(p, x))
             if not has_shifts:
                 return _joined(curves(x if reading.x_traced else None), sets)
@@ -85,6 +78,39 @@ def of_curve(
         return Model(traced, tuple(sets), 0 if has_shifts else len(jax.tree.leaves(x)))
 
     return readings.with_args(use, args, "model", xdata)
+
+
+def of_quantities(
+    function: Callable, layout: Layout, xdata: PyTree, args: Any, name: str
+) -> tuple[Traced, Layout]:
+    """For `function(p, xdata, *args)`, which may give any pytree. The layout is of that."""
+    forms: list[Layout] = []
+
+    def use(reading: Reading) -> Traced:
+        def values(p: PyTree, args: tuple, x: PyTree) -> Array:
+            read, x = _as_read(function, reading, x, args)
+            found = read(p, x if reading.x_traced else None)
+            forms.append(Layout.of(found, f"{name}(...)"))
+            return forms[-1].flatten(found)
+
+        inputs = reading._replace(args=(reading.args, reading.x if reading.x_traced else None))
+        return _trace(values, layout, inputs, True, Source(name, function))
+
+    return readings.with_args(use, args, name, xdata), forms[-1]
+
+
+def _as_read(
+    model: Callable, reading: Reading, x: PyTree, args: tuple, shifts_x: bool = False
+) -> tuple[Callable, PyTree]:
+    """The model as a function of p and x, and the x for it, as that reading has them."""
+    function = lambda p, x: model(p, x, *args)
+    if not reading.x_traced:
+        x = reading.x
+        function = function if shifts_x else lambda p, _: model(p, reading.x, *args)
+    if reading.x_integers:
+        return without_overflow(function), x
+    # The rows of a batch come as they are stored.
+    return function, jax.tree.map(intake.for_arithmetic, x) if reading.x_traced else x
 
 
 def _trace(

@@ -4,15 +4,11 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.data import precision
-from jaxqn.fitting import models
+from jaxqn.fitting import derived
 from jaxqn.fitting.fit import Fit
-from jaxqn.problem.jacobians import patch_nonfinite_jacobian
-from jaxqn.problem.observations import Data
 
 _POINTS = 300
 
@@ -42,22 +38,6 @@ def through(model: Callable, fit: Fit, x: Any, args: Any) -> tuple[np.ndarray, C
 
 
 def _evaluate(model: Callable, fit: Fit, x: np.ndarray, args: Any) -> Curve:
-    layout = fit.result.state.solver.layout
-    data = Data(None, jax.ShapeDtypeStruct(x.shape, float), None)  # type: ignore[arg-type]
-    has_errors = fit.covariance is not None
-    program = models.of_curve(model, layout, x, args, {None: data}, has_errors).traced
-    if not has_errors:
-        y = np.asarray(program(layout.flatten(fit.x))[0], float)
-        return Curve(x.astype(float), y, np.full_like(y, np.nan))
-    y, rows = (np.asarray(part, float) for part in program.jit(_patched)(layout.flatten(fit.x)))
-    errors = np.asarray(layout.flatten(fit.standard_errors), float)
-    if not fit.success or np.isinf(errors).any():
-        return Curve(x.astype(float), y, np.full_like(y, np.nan))
-    shifts = np.nan_to_num(errors)[:, None] * rows  # a parameter on a bound adds no width
-    variance = np.einsum("ji,jk,ki->i", shifts, np.nan_to_num(fit.correlation), shifts)
-    return Curve(x.astype(float), y, np.sqrt(np.maximum(variance, 0)))
-
-
-def _patched(program: Any, p: jax.Array) -> tuple[jax.Array, jax.Array]:
-    values, rows = program(p)
-    return patch_nonfinite_jacobian(lambda p: program(p)[0], p, values, rows, (-jnp.inf, jnp.inf))
+    found = derived.of_fit(fit, model, "model", x, args)
+    y, errors = (np.broadcast_to(np.asarray(part, float), x.shape) for part in found)
+    return Curve(x.astype(float), y, np.where(np.isinf(errors), np.nan, errors))

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxqn.arrays.ops import select, where
 from jaxqn.arrays.trees import PyTree, node, static
+from jaxqn.checks import check_function
 from jaxqn.data import intake
 from jaxqn.data.layout import Layout
 from jaxqn.execution.blocks import in_blocks
@@ -18,6 +19,7 @@ from jaxqn.execution.route import Route
 from jaxqn.fitting import data as datas
 from jaxqn.fitting import models, sizes
 from jaxqn.fitting.choices import Choices
+from jaxqn.inference import sandwich
 from jaxqn.inference.error_bars import Doubt
 from jaxqn.inference.likelihood import real_layout
 from jaxqn.loop.state import Solver
@@ -45,6 +47,7 @@ class Problem(Traced):
     is_dense: bool = static()  # it gives their Jacobian too
     why_no_errors: Doubt = static()
     constraints: Traced | None = dataclasses.field(default=None, kw_only=True)
+    groups: list[Array] | None = dataclasses.field(default=None, kw_only=True)  # for each data set
 
     @classmethod
     def of(
@@ -57,7 +60,7 @@ class Problem(Traced):
         choices: Choices,
     ) -> "Problem":
         """`given` is as the user has it, or holds shapes that stand for the rows of a batch."""
-        _check_function(model, "model", "model(p, xdata)")
+        check_function(model, "model", "model(p, xdata)")
         layout = real_layout(p0, "p0")
         with_args = lambda p, x: model(p, x, *intake.as_args(args))
         xdata = datas.without_unread_columns(with_args, p0, given.x)
@@ -73,14 +76,14 @@ class Problem(Traced):
     def of_residuals(
         cls, residual: Callable, x0: PyTree, args: Any, f_scale: Any, choices: Choices
     ) -> "Problem":
-        _check_function(residual, "residual", "residual(x, *args)")
+        check_function(residual, "residual", "residual(x, *args)")
         layout = real_layout(x0, "x0")
         trace = lambda dense: models.of_residuals(residual, layout, args, dense, "residual")
         return cls._traced(trace, layout, [], f_scale, choices)
 
     @classmethod
     def of_equations(cls, fun: Callable, x0: PyTree, args: Any) -> "Problem":
-        _check_function(fun, "fun", "fun(x, *args)")
+        check_function(fun, "fun", "fun(x, *args)")
         layout, choices = Layout.of(x0), Choices("linear", False, False, None, rescale=False)
         trace = lambda dense: models.of_residuals(fun, layout, args, dense, "fun")
         problem = cls._traced(trace, layout, [], None, choices)
@@ -108,6 +111,20 @@ class Problem(Traced):
         facts = choices, sets, x_arrays, is_bare, dense, why
         return cls(traced.program, traced.data, given, f_scale, *facts)
 
+    def in_clusters(self, groups: Any) -> "Problem":
+        """`groups` are as `sandwich.numbered` gives them."""
+        if groups is None:
+            return self
+        names = [each.name for each in self.sets]
+        by_set = groups if isinstance(groups, dict) else {None: groups}
+        if set(by_set) != set(names):
+            form = "one array" if names == [None] else f"a dict with the keys {names}"
+            raise ValueError(f"`groups` must be {form}, as the observations are.")
+        for each in self.sets:
+            at = "" if each.name is None else f"[{each.name!r}]"
+            sandwich.check_shape(by_set[each.name], each.shape, f"groups{at}")
+        return dataclasses.replace(self, groups=[by_set[name] for name in names])
+
     @property
     def default_method(self) -> Step:
         return fit_phases.STEP if self.is_dense else fit_phases.MATRIX_FREE
@@ -126,7 +143,7 @@ class Problem(Traced):
         if self.choices.omit and self.x_arrays:
             bare, start = route.with_program(_without_program, self, solver, p0)
             return dataclasses.replace(bare, program=self.program, constraints=self.constraints)
-        alone = dataclasses.replace(self.bare(), data=[], x_arrays=0, constraints=None)
+        alone = dataclasses.replace(self.bare(), data=[], x_arrays=0, constraints=None, groups=None)
         bare, start = route.call(_without_program, alone, solver, p0)
         residuals = dataclasses.replace(
             bare, program=self.program, data=self.data, constraints=self.constraints
@@ -206,11 +223,6 @@ def _measured(residuals: Residuals, start: Array, wanted: _Measures) -> Observat
     known = lambda array: where(jnp.isfinite(array), jnp.abs(array), 0)
     magnitudes = observed.kept(known(values) + known(terms))
     return observed.rescaled(magnitudes) if wanted.unit else observed
-
-
-def _check_function(function: Any, name: str, call: str) -> None:
-    if not callable(function):
-        raise TypeError(f"`{name}` must be a function `{call}`, but it is {function!r:.60}.")
 
 
 def _check_counts(sets: list[Data]) -> None:

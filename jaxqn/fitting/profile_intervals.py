@@ -20,6 +20,7 @@ from jaxqn.fitting.problem import Problem
 from jaxqn.inference import error_bars, likelihood, profiles, sums
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.constraints import constrained, form_of
+from jaxqn.problem.objective import Objective
 from jaxqn.problem.observations import Data
 from jaxqn.problem.residuals import Residuals
 from jaxqn.solve import fit_phases
@@ -27,6 +28,8 @@ from jaxqn.spaces.box import Box
 from jaxqn.spaces.feasible import Feasible
 from jaxqn.spaces.orthant import Orthant
 from jaxqn.spaces.riemannian import Riemannian
+
+_SAME_LIKELIHOOD = 0.01  # a difference in its logarithm that no interval would show
 
 
 @node
@@ -46,8 +49,8 @@ def of_fit(
 ) -> tuple[PyTree, PyTree]:
     if given.y is None and given.x is not None:
         raise TypeError(
-            "`profile_intervals` needs `ydata` with `xdata`. For a fit by `least_squares`, pass "
-            "its further arguments as `args=`."
+            "`profile_intervals` needs `ydata` with `xdata`. For a fit by `least_squares` or "
+            "`likelihood_fit`, pass its further arguments as `args=`."
         )
     if np.ndim(fit.success):
         raise ValueError(
@@ -60,6 +63,8 @@ def of_fit(
         raise ValueError("A fit on a `manifold` has no profile intervals, which vary one entry.")
     if fit.details is not None and fit.details.own_dof is not None:
         raise ValueError("A row of a fit with `shared` has no profile intervals of its own.")
+    if fit.loss == "likelihood":
+        return _of_likelihood(fit, model, given, args, multiplier, constraints)
     f_scale = 1.0 if fit.details is None else fit.details.f_scale
     # Without gaps, the model's programs are those that the fit has compiled.
     nan_policy = "omit" if given.y is None or may_have_gaps(given) else "raise"
@@ -70,7 +75,7 @@ def of_fit(
         problem = Problem.of(model, fit.x, given, args, f_scale, choices)
     layout, eps = before.layout, problem.precision(before.layout)
     problem = constrained(problem, constraints, layout, args)
-    space = space_of(before, problem)
+    space = _space(before, problem)
     solver = profiles.refitting_solver(layout, eps, problem.default_method, space)
     known = _Known(fit.result.fun, fit.success, fit.dof, multiplier, choices.absolute_sigma)
     if problem.is_dense and profiles.is_driven(problem, solver, (fit.x, known)):
@@ -78,15 +83,34 @@ def of_fit(
             ends, same = _by(driver, problem, solver, fit.x, known)
     else:
         ends, same = problem.jit(_of_fit)(solver, fit.x, known)
-    if not is_traced(same) and not same:
-        raise ValueError(
-            "`model`, `xdata`, `ydata`, `sigma` and `args` do not give this fit's value. Pass them "
-            "as they were passed to the fit."
-        )
+    _check_same(same, "`model`, `xdata`, `ydata`, `sigma` and `args`")
     return ends
 
 
-def space_of(before: Solver, problem: Any) -> Box:
+def _check_same(same: Any, names: str) -> None:
+    if not is_traced(same) and not same:
+        raise ValueError(
+            f"{names} do not give this fit's value. Pass them as they were passed to the fit."
+        )
+
+
+def _of_likelihood(
+    fit: Any, fun: Callable, given: Data, args: Any, multiplier: float, constraints: PyTree
+) -> tuple[PyTree, PyTree]:
+    if given.y is not None:
+        raise TypeError("For a fit by `likelihood_fit`, pass the data as `args=`.")
+    before, result = fit.result.state.solver, fit.result
+    values = fun if result.aux is None else lambda *given: fun(*given)[0]
+    objective = likelihood.total_of(values, before.layout, args)
+    objective = constrained(objective, constraints, before.layout, args)
+    gap = jnp.abs(objective.jit(Objective.value)(result.state.run.point.x) - result.fun)
+    same = gap <= _SAME_LIKELIHOOD + before.eps**0.5 * jnp.abs(result.fun)
+    _check_same(same | ~fit.success, "`model` and `args`")
+    rise = where(fit.success & same, multiplier**2 / 2, jnp.full_like(gap, jnp.nan))
+    return profiles.of_likelihood(objective, before.layout, _space(before, objective), fit.x, rise)
+
+
+def _space(before: Solver, problem: Any) -> Box:
     """That of the fit, which remembers the limits of its constraints but not their functions."""
     space = before.space
     had = space.limits.form.size if isinstance(space, Feasible) else 0

@@ -32,6 +32,7 @@ from jaxqn.steps.linear_solvers import Cholesky
 _BY_NOISE = "Leave it out: a success is zero to within the rounding of `fun`"
 _OF_LEAST_SQUARES = "`least_squares` takes it"
 _REFUSED = {
+    "starts": "Use `least_squares`, or `jax.vmap` over `x0`",
     "gtol": _BY_NOISE,
     "tol": _BY_NOISE,
     "method": "Leave it out: the method is chosen by the size of the problem",

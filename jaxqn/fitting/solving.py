@@ -20,18 +20,21 @@ from jaxqn.inference import error_bars, sums
 from jaxqn.inference.error_bars import Doubt, ErrorBars
 from jaxqn.inference.sums import Sums
 from jaxqn.loop.state import Run, Solver
+from jaxqn.problem import data_sets
 from jaxqn.problem.data_sets import DataSets
 from jaxqn.problem.residuals import Residuals
 from jaxqn.report.results import assemble, in_layout
 from jaxqn.solve import fit_phases, phases
 from jaxqn.solve.phases import Attempt
+from jaxqn.solve.starts import search
 from jaxqn.status import Status
 
 
 def whole(problem: Problem, setup: Setup, p0: PyTree) -> Fit:
     """As one program, which can be differentiated."""
     task = _task(problem, setup, p0)
-    run = implicit.solve(task, fit_phases.solve if fit_phases.apply_to(task.solver) else solve_one)
+    route = fit_phases.solve if fit_phases.apply_to(task.solver) else solve_one
+    run = implicit.solve(task, route if task.starts is None else search.solve)
     return _conclude(task, problem, run)[0]
 
 
@@ -77,6 +80,8 @@ def driven(driver: Driver, problem: Problem, setup: Setup, p0: PyTree) -> Fit:
 
 def _driven(driver: Driver, problem: Problem, setup: Setup, p0: PyTree) -> Fit:
     task = _task_by(driver, problem, setup, p0)
+    if task.starts is not None:
+        return _conclude_by(driver, task, problem, search.driven(driver, task))[0]
     if not fit_phases.apply_to(task.solver):
         run = driver.finish(task.solver, phases.begin(driver, task))
         return _conclude_by(driver, task, problem, run)[0]
@@ -117,13 +122,16 @@ class Facts:
 
 @node
 class _Measure:
+    groups: list[Array] | None  # of each data set
+    is_robust: bool = static()
     eps: float = static()
     sets: DataSets = static()
     with_rows: bool = static()
 
     @classmethod
     def of(cls, problem: Problem, solver: Solver) -> "_Measure":
-        return cls(solver.eps, problem.sets, problem.why_no_errors == Doubt.NONE)
+        wanted, robust = problem.why_no_errors == Doubt.NONE, problem.choices.errors == "robust"
+        return cls(problem.groups, wanted and robust, solver.eps, problem.sets, wanted)
 
 
 def _conclude(task: Task, problem: Problem, run: Run) -> tuple[Fit, Array]:
@@ -131,12 +139,12 @@ def _conclude(task: Task, problem: Problem, run: Run) -> tuple[Fit, Array]:
     how, run = _Measure.of(problem, task.solver), run._replace(notes=None)
     facts = Facts.of(problem)
 
-    def assess(given: tuple[Residuals, Solver, Run, Array]) -> ErrorBars:
-        residuals, solver, run, start = given
+    def assess(given: tuple[Residuals, Solver, Run, Array, _Measure]) -> ErrorBars:
+        residuals, solver, run, start, how = given
         found, of_sets = _sums(residuals, run.point.x, run.status, how)
         return _error_bars(found, of_sets, solver, run, start, facts)
 
-    bars = in_blocks(assess, wide=True)((task.objective, task.solver, run, task.x))
+    bars = in_blocks(assess, wide=True)((task.objective, task.solver, run, task.x, how))
     return _fit(bars, task.objective.observed.unit, task.solver, run, facts)
 
 
@@ -151,6 +159,9 @@ def _sums(residuals: Residuals, x: Array, status: Array, how: _Measure) -> tuple
     """With the `Details` that are told for each data set."""
     residuals = residuals if how.with_rows else residuals.without_rows(x)
     found = sums.at(residuals, how.eps, x, status == Status.NONFINITE_START)
+    if how.is_robust:
+        groups = how.groups and data_sets.joined(how.sets, how.groups)
+        found = dataclasses.replace(found, scores=sums.scores(residuals, x, groups))
     return found, found.by_set(how.sets)
 
 
@@ -195,4 +206,5 @@ def _in_users_units(run: Run, unit: Any) -> Run:
     point = point._replace(value=restored(point.value), gradient=restored(point.gradient))
     if (found := point.constraints) is not None:
         point = point._replace(constraints=found._replace(multipliers=restored(found.multipliers)))
-    return run._replace(point=point, history=history)
+    tally = run.tally and run.tally._replace(lowest=restored(run.tally.lowest))
+    return run._replace(point=point, history=history, tally=tally)

@@ -62,9 +62,14 @@ class Chart:
         matrix = jax.jacrev(self.gradient)(v)
         return (matrix + matrix.T) / 2
 
+    @property
+    def jacobian(self) -> Array:
+        """Of x by v."""
+        return jax.jacrev(self.place)(self.x)
+
     def embedded(self, covariance: Array, on_bound: Array) -> Array:
         """That of x, from that of v. An entry has the doubts of those that it depends on."""
-        columns, variances = jax.jacrev(self.place)(self.x), covariance.diagonal()
+        columns, variances = self.jacobian, covariance.diagonal()
         depends = lambda marked: jnp.any((columns != 0) & marked[None], axis=1)
         unknown = depends(jnp.isnan(variances)) | on_bound | jnp.isnan(self.x)
         open_ = depends(jnp.isinf(variances)) & ~unknown

@@ -12,11 +12,21 @@ from jax import Array, lax
 from jaxqn.arrays.ops import blank, either, is_positive, where
 from jaxqn.compat.xla import fusion_barrier
 from jaxqn.execution.blocks import if_needed
+from jaxqn.inference.factors import Factors
 from jaxqn.inference.likelihood import with_fixed
 from jaxqn.inference.sums import Sums
 from jaxqn.linalg.elimination import Elimination
-from jaxqn.linalg.factorisations import solve_upper, triangular_factor
-from jaxqn.linalg.products import diagonal_matrix, gram, matmul, matvec, norm, outer, vecmat
+from jaxqn.linalg.factorisations import conjugate_rows, solve_upper, triangular_factor
+from jaxqn.linalg.products import (
+    diagonal_matrix,
+    gram,
+    matmul,
+    matvec,
+    norm,
+    outer,
+    row_products,
+    vecmat,
+)
 from jaxqn.linalg.rank import NullSpace, inverse_if_accurate, rounding_error, threshold
 from jaxqn.loop.state import Run, Solver
 from jaxqn.problem.objective import Point
@@ -51,11 +61,16 @@ class Details(NamedTuple):
     errors: Array
     correlation: Array | None
     doubts: Array
-    chi_square: Array
+    chi_square: Any = None
     culprit: Any = None  # the first observation at which the fit is not finite, for each data set
     f_scale: Array | None = None
     chi_squares: dict[Any, Array] | None = None  # of named data sets
     own_dof: Array | None = None  # a row's share of the degrees of freedom of a global fit
+    factor: Array | None = None  # with `null`, the `Factors`
+    null: Array | None = None
+    observations: Array | None = None
+    parameters: Array | None = None  # those that are determined or on a bound
+    groups: Array | None = None  # if the errors are robust: the number of clusters, or 0
 
 
 class ErrorBars(NamedTuple):
@@ -70,6 +85,7 @@ class _Inverse(NamedTuple):
 
     scale: Array
     matrix: Array
+    factors: Factors  # of that matrix
     doubts: Array
     rank: Array
 
@@ -77,20 +93,31 @@ class _Inverse(NamedTuple):
 def omitted(sums: Sums, solver: Solver, run: Run, reason: Doubt) -> ErrorBars:
     """No error bars, and no matrix. Every free parameter counts as determined."""
     x, space = run.point.x, solver.space
-    fixed = jnp.zeros(x.size, bool) if space.fixed is None else space.fixed
-    errors = where(fixed, 0, jnp.full_like(x, blank()))
-    doubts = _first_doubt((~fixed, reason))
-    details = Details(errors, None, doubts, sums.chi_square.astype(x.dtype))
     dimension = space.dimension(x)
     if isinstance(space, Feasible):
         dimension -= _active_constraints(space, run.point, solver.eps).rank
+    details = _with_sums(without_errors(space, x, reason), sums, sums.dof(dimension), space, x)
     return ErrorBars(None, sums.dof(dimension), details, jnp.bool(True))
+
+
+def without_errors(space: Space, x: Array, reason: Doubt) -> Details:
+    fixed = jnp.zeros(x.size, bool) if space.fixed is None else space.fixed
+    return Details(where(fixed, 0, jnp.full_like(x, blank())), None, first_doubt((~fixed, reason)))
+
+
+def _with_sums(details: Details, sums: Sums, dof: Array, space: Space, x: Array) -> Details:
+    return details._replace(
+        chi_square=sums.chi_square.astype(x.dtype),
+        observations=sums.count,
+        parameters=sums.count - dof + free_and_bound(space, x)[1].sum(dtype=jnp.int32),
+        groups=sums.scores and sums.scores.clusters,
+    )
 
 
 def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool) -> ErrorBars:
     """Without `sums.rows` the program is small, but holds only where it is `accurate`."""
     x, space, eps, success = run.point.x, solver.space, solver.eps, run.status == Status.CONVERGED
-    (free, bound), frame = _free_and_bound(space, x), space.frame(x)
+    (free, bound), frame = free_and_bound(space, x), space.frame(x)
     directions = free  # along which the inverse is taken
     if isinstance(space, Feasible):
         sums, directions, frame = _along_constraints(sums, space, run.point, eps)
@@ -99,8 +126,7 @@ def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool
         rows = space.restricted(x, sums.rows)
         sums = dataclasses.replace(sums, rows=rows, gram=gram(rows))
 
-    scale, matrix, accurate = inverse_if_accurate(sums.gram, directions, eps, sums.error)
-    inverse = _Inverse(scale, matrix, jnp.zeros(x.size, jnp.int8), directions.sum(dtype=jnp.int32))
+    inverse, accurate = _by_normal_equations(sums, directions, eps)
     if sums.rows is not None:
         by_qr = lambda given: _by_qr(*given, eps=eps)
         inverse = if_needed(success & ~accurate, by_qr, (sums.rows, directions), inverse)
@@ -125,7 +151,7 @@ def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool
     size = jnp.maximum(jnp.abs(x), where(start == 0, 1, jnp.abs(start)))
     uncertainty = jnp.maximum(rounding, jnp.sqrt(squares / count)) * spread * inverse.scale
     no_effect = exact & (uncertainty > _LOOSE * size) & (inverse.doubts == Doubt.NONE)
-    doubts = _first_doubt(
+    doubts = first_doubt(
         (~success | ~free & ~bound, Doubt.NONE),
         (bound, Doubt.ON_BOUND),
         (
@@ -134,19 +160,40 @@ def assess(sums: Sums, solver: Solver, run: Run, start: Array, known_sigma: bool
             Doubt.NO_EFFECT,
         ),
         (inverse.doubts == Doubt.CONFOUNDED, Doubt.CONFOUNDED),
-        ((dof <= 0) & (not known_sigma), Doubt.NO_FREEDOM),
+        ((dof <= 0) & (not known_sigma or sums.scores is not None), Doubt.NO_FREEDOM),
         (~(slope > 0) | _few_inliers(sums, dof), Doubt.ALL_OUTLIERS),
         (~exact & ~(offset <= _MOST_OFFSET * errors), Doubt.OFF_OPTIMUM),
     )
     errors, doubts, spread = fusion_barrier((errors, doubts, spread))
     correlation = fusion_barrier((inverse.matrix + inverse.matrix.T) / 2 / outer(spread, spread))
-    covariance, errors, correlation = _flagged(errors, correlation, doubts, space.fixed, success)
-    parts = (part.astype(x.dtype) for part in (covariance, errors, correlation, sums.chi_square))
-    covariance, errors, correlation, chi_square = parts
-    return ErrorBars(covariance, dof, Details(errors, correlation, doubts, chi_square), accurate)
+    factors = inverse.factors.scaled(deviation * inverse.scale)
+    if sums.scores is not None:
+        factors = _robust(inverse, sums, dof)
+        errors, correlation = factors.errors, factors.correlation
+        errors = where(exact, jnp.maximum(errors, offset), errors)
+    typed = lambda part: part.astype(x.dtype)
+    bars = typed(errors), typed(correlation), doubts, jax.tree.map(typed, factors)
+    covariance, details = flagged(*bars, space.fixed, success)
+    return ErrorBars(covariance, dof, _with_sums(details, sums, dof, space, x), accurate)
 
 
-def _free_and_bound(space: Space, x: Array) -> tuple[Array, Array]:
+def _by_normal_equations(sums: Sums, free: Array, eps: float) -> tuple[_Inverse, Array]:
+    """With whether it is accurate."""
+    scale, matrix, accurate = inverse_if_accurate(sums.gram, free, eps, sums.error)
+    sound = where(accurate, matrix, jnp.eye(free.size, dtype=matrix.dtype))
+    factor = where(free[:, None], row_products(sound, conjugate_rows(sound)), 0)
+    factors, none = Factors(factor, jnp.zeros_like(factor)), jnp.zeros(free.size, jnp.int8)
+    return _Inverse(scale, matrix, factors, none, free.sum(dtype=jnp.int32)), accurate
+
+
+def _robust(inverse: _Inverse, sums: Sums, dof: Array) -> Factors:
+    assert sums.scores is not None
+    plain, deviation = inverse.factors.scaled(inverse.scale), _deviation(sums, dof, False)[0]
+    factor = sums.scores.factor(plain.factor, sums.count, dof, of_curve=True)
+    return Factors(factor, deviation * plain.null)
+
+
+def free_and_bound(space: Space, x: Array) -> tuple[Array, Array]:
     active = space.active(x)
     bound = jnp.zeros(x.size, bool) if active is None else active != 0
     return ~bound if space.fixed is None else ~bound & ~space.fixed, bound
@@ -182,7 +229,7 @@ def _embedded(inverse: _Inverse, frame: Callable[[Array], Array], normals: Array
     # An entry that no direction changes has no variance, and is correlated with nothing.
     matrix += diagonal_matrix(where(is_positive(scale), 0, jnp.ones_like(scale)))
     doubts = jnp.max(where(columns != 0, inverse.doubts[None], jnp.int8(0)), axis=1)
-    return _Inverse(scale, matrix, doubts, inverse.rank - normals)
+    return _Inverse(scale, matrix, inverse.factors.mapped(columns), doubts, inverse.rank - normals)
 
 
 def _by_qr(rows: Array, free: Array, *, eps: float) -> _Inverse:
@@ -196,11 +243,13 @@ def _by_qr(rows: Array, free: Array, *, eps: float) -> _Inverse:
     # Filling in the null space gives a generalised inverse, and all of those agree on the
     # variances of the determined parameters.
     filled = triangular_factor(jnp.hstack([factor.T, null.basis]))
-    doubts = _first_doubt(
+    doubts = first_doubt(
         (free & ~has_effect, Doubt.NO_EFFECT), (null.undetermined, Doubt.CONFOUNDED)
     )
     rank = used.sum(dtype=jnp.int32) - null.dimension
-    return _Inverse(scale, gram(solve_upper(filled, identity)), doubts, rank)
+    factor = solve_upper(filled, identity)
+    factors = Factors(factor, null.unnoticed(1)).scaled(used.astype(scale.dtype))
+    return _Inverse(scale, gram(factor), factors, doubts, rank)
 
 
 def dispersion(sums: Sums, dof: Array, known_sigma: bool) -> Array:
@@ -234,17 +283,17 @@ def _few_inliers(sums: Sums, dof: Array) -> Array:
     return (sums.robust.inliers - rank < dof // 3) & ~many
 
 
-def _first_doubt(*cases: tuple[Array, Doubt]) -> Array:
+def first_doubt(*cases: tuple[Array, Doubt]) -> Array:
     doubt = jnp.int8(Doubt.NONE)
     for holds, reason in reversed(cases):
         doubt = where(holds, jnp.int8(reason), doubt)
     return doubt
 
 
-def _flagged(
-    errors: Array, correlation: Array, doubts: Array, fixed: Array | None, success: Array
-) -> tuple[Array, Array, Array]:
-    """The covariance, the errors and the correlation, with inf or NaN for each doubt."""
+def flagged(
+    errors: Array, correlation: Array, doubts: Array, factors: Factors, fixed: Any, success: Array
+) -> tuple[Array, Details]:
+    """The covariance and its details, with inf or NaN for each doubt."""
     doubtful, diagonal = doubts != Doubt.NONE, jnp.eye(errors.size, dtype=bool)
     infinite = doubtful & (doubts <= Doubt.NO_FREEDOM)
     covariance = correlation * outer(errors, errors)
@@ -256,6 +305,6 @@ def _flagged(
     correlation = where(either(doubtful), jnp.nan, where(diagonal, 1, correlation))
     if fixed is not None:
         errors, correlation = where(fixed, 0, errors), where(either(fixed), blank(), correlation)
-    return jax.tree.map(
-        lambda part: where(success, part, jnp.nan), (covariance, errors, correlation)
-    )
+    parts = (where(success, part, jnp.nan) for part in (covariance, errors, correlation))
+    covariance, errors, correlation = parts
+    return covariance, Details(errors, correlation, doubts, **factors._asdict())

@@ -1,10 +1,9 @@
 """Error bars from the curvature of a log-likelihood: always the true one, never BFGS's estimate."""
 
 import contextlib
-import functools
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,8 @@ from jaxqn.data.per_variable import fixed_mask
 from jaxqn.execution import opaque
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.inference.charts import Chart
-from jaxqn.linalg.factorisations import solve_definite
+from jaxqn.inference.factors import Factors
+from jaxqn.linalg.factorisations import conjugate_rows, solve_definite
 from jaxqn.linalg.products import gram, matvec, outer
 from jaxqn.linalg.rank import NullSpace, hessian_error, unit_scale
 from jaxqn.problem.constraints import constrained
@@ -29,6 +29,7 @@ from jaxqn.problem.objective import Objective
 from jaxqn.spaces import box, riemannian
 from jaxqn.spaces.base import Space
 from jaxqn.spaces.feasible import Feasible, Limits
+from jaxqn.tracing.trace import Source
 
 # A parameter that its gradient would move by this many standard errors is not at an optimum.
 _MOST_OFFSET = 0.03
@@ -48,6 +49,8 @@ def covariance(
     manifold: PyTree = None,
 ) -> Array:
     """The inverse Hessian of the negative log-likelihood `fun(x, *args)` at its minimum `x`.
+
+    `fun` may also give a term for each observation.
 
     Rows are in the order of `jax.tree.leaves(x)`, each leaf ravelled. A parameter that the data
     do not determine has variance inf. One that is on `lower` or `upper`, or whose gradient shows
@@ -89,6 +92,28 @@ def confidence_intervals(
     return intervals(x, standard_errors(fun, x, args, **bounds), multiplier)
 
 
+def summed(fun: Callable, depth: int = 0, note: Callable = lambda shape: None) -> Callable:
+    """A function with its terms added up. They come first in that many nested pairs.
+
+    `note` is told their shape.
+    """
+
+    def total(output: Any, depth: int) -> Any:
+        if depth and isinstance(output, tuple | list) and output:
+            return total(output[0], depth - 1), *output[1:]
+        if not isinstance(output, jax.Array | np.ndarray):
+            note(())
+            return output  # for `Objective` to take or to refuse
+        note(output.shape)
+        return jnp.sum(output) if output.ndim else output
+
+    return (lambda x, *args: total(fun(x, *args), depth)) if callable(fun) else fun
+
+
+def total_of(fun: Callable, layout: Layout, args: Any) -> Objective:
+    return Objective.of(summed(fun), layout, args, source=Source("fun", fun))
+
+
 def real_layout(x: PyTree, name: str = "x") -> Layout:
     if (layout := Layout.of(x, name)).is_complex:
         raise ValueError(f"`{name}` must be real. Split complex parameters into two real parts.")
@@ -112,7 +137,7 @@ def _assess(
 
     def at(x: PyTree, x_error: float) -> tuple[Array, PyTree]:
         layout = real_layout(x)
-        objective = constrained(Objective.of(fun, layout, args), constraints, layout, args)
+        objective = constrained(total_of(fun, layout, args), constraints, layout, args)
         space = space_of(layout, Limits.of(objective, constraints), manifold, bounds)
         if isinstance(space, riemannian.Riemannian):
             riemannian.check_start(space, x)
@@ -155,22 +180,39 @@ def _covariance(
 ) -> Array:
     """A gradient counts as zero if a relative error of `x_error` in x explains it."""
     objective.expose_errors(x := layout.flatten(x))
-    inverse = _inverse_hessian if type(space) is box.Box else _inverse_on_chart
-    return opaque.call(functools.partial(inverse, x_error), objective, x, space)
+    return opaque.call(lambda *given: inverse_hessian(x_error, *given)[0], objective, x, space)
 
 
-def _inverse_on_chart(x_error: float, objective: Objective, x: Array, space: Space) -> Array:
+class Inverse(NamedTuple):
+    covariance: Array  # flagged as `covariance` describes
+    factors: Factors
+    rank: Array
+
+
+def inverse_hessian(x_error: float, objective: Objective, x: Array, space: Space) -> Inverse:
+    if type(space) is Space:
+        space = box.Box(-jnp.inf, jnp.inf, fixed=space.fixed)  # type: ignore[arg-type]
+    if type(space) is box.Box:
+        return _inverse_in_box(x_error, objective, x, space)
     chart = Chart.at(objective, space.anchored(x), x, max(x_error, float(jnp.finfo(x.dtype).eps)))
     sides = (space.lower, space.upper) if isinstance(space, box.Box) else (-jnp.inf, jnp.inf)
     given = box.Box(*sides, fixed=space.fixed)
     held = chart.normals.basic if space.fixed is None else chart.normals.basic | space.fixed
-    matrix = _inverse_hessian(x_error, chart, x, box.Box(*sides, fixed=held))
-    return with_fixed(chart.embedded(matrix, given.active(x) != 0), space.fixed)
+    matrix, factors, rank = _inverse_in_box(x_error, chart, x, box.Box(*sides, fixed=held))
+    matrix = with_fixed(chart.embedded(matrix, given.active(x) != 0), space.fixed)
+    return Inverse(matrix, factors.mapped(chart.jacobian), rank)
 
 
-def _inverse_hessian(
+def dimension(objective: Objective, space: Space, x: Array) -> Array:
+    """The number of directions in which x is free."""
+    if not isinstance(space, Feasible):
+        return space.dimension(x)
+    return space.dimension(x) - Chart.at(objective, space, x, jnp.finfo(x.dtype).eps).normals.rank
+
+
+def _inverse_in_box(
     x_error: float, objective: Objective | Chart, x: Array, bounds: box.Box
-) -> Array:
+) -> Inverse:
     gradient, hessian = objective.gradient(x), objective.hessian(x)
     gradient = where(
         jnp.abs(gradient) < x_error * matvec(jnp.abs(hessian), jnp.abs(x)), 0, gradient
@@ -180,8 +222,8 @@ def _inverse_hessian(
     noise = _noise(*jax.lax.stop_gradient((objective, x, where(held, 0, scale), bounds)))
     most_offset = jnp.fmax(_MOST_OFFSET, jnp.sqrt(2 * _HIDDEN_GAIN * noise))
     held |= ~(jnp.abs(gradient) * scale <= most_offset)
-    matrix = _invert(hessian, held, where(held, 0, gradient), jnp.abs(x))
-    return with_fixed(matrix, bounds.fixed)
+    found = _invert(hessian, held, where(held, 0, gradient), jnp.abs(x))
+    return found._replace(covariance=with_fixed(found.covariance, bounds.fixed))
 
 
 def _noise(objective: Objective | Chart, x: Array, scale: Array, bounds: box.Box) -> Array:
@@ -204,8 +246,7 @@ def with_fixed(covariance: Array, fixed: Array | None) -> Array:
     return covariance if fixed is None else where(either(fixed), 0, covariance)
 
 
-def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) -> Array:
-    """The covariance, flagged as `covariance` describes."""
+def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) -> Inverse:
     identity = jnp.eye(held.size, dtype=information.dtype)
     information = where(either(held), identity, information)
     scale = jax.lax.stop_gradient(unit_scale(information))
@@ -213,11 +254,15 @@ def _invert(information: Array, held: Array, gradient: Array, magnitude: Array) 
     null = NullSpace.of_symmetric(scaled, hessian_error(scale, gradient, magnitude))
     # Filling in the null space gives a generalised inverse, and all of those agree on the
     # variances of the determined parameters.
-    inverse = solve_definite(scaled + gram(null.basis), identity)[0]
+    filled = scaled + gram(null.basis)
+    inverse = solve_definite(filled, identity)[0]
     matrix = (inverse + inverse.T) / 2 * outer(scale, scale)
     is_minimum = null.is_semidefinite & jnp.isfinite(scaled).all()
     matrix = where(either(null.undetermined | held) | ~is_minimum, jnp.nan, matrix)
-    return where((identity > 0) & null.undetermined[None] & is_minimum, jnp.inf, matrix)
+    matrix = where((identity > 0) & null.undetermined[None] & is_minimum, jnp.inf, matrix)
+    factors = Factors(conjugate_rows(where(is_minimum, filled, identity)).T, null.unnoticed(0.5))
+    rank = jnp.sum(~held, dtype=jnp.int32) - null.dimension
+    return Inverse(matrix, factors.scaled(where(held, 0, scale)), rank)
 
 
 def errors(layout: Layout, covariance: Array) -> PyTree:

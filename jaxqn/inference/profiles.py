@@ -64,9 +64,15 @@ def profile_intervals(
     """
     rise = likelihood.quantile(level, None) ** 2 / 2
     layout = likelihood.real_layout(x := intake.start(x, "x"))
-    objective = constrained(Objective.of(fun, layout, args), constraints, layout, args)
+    objective = constrained(likelihood.total_of(fun, layout, args), constraints, layout, args)
     bounds = {"lower": lower, "upper": upper, "fixed": fixed}
     space = likelihood.space_of(layout, Limits.of(objective, constraints), None, bounds)
+    return of_likelihood(objective, layout, space, x, rise)
+
+
+def of_likelihood(
+    objective: Objective, layout: Layout, space: Space, x: PyTree, rise: Any
+) -> tuple[PyTree, PyTree]:
     solver = refitting_solver(layout, objective.precision(layout), None, space)
     if not is_driven(objective, solver, (x, rise)):
         return objective.jit(_of_likelihood)(solver, x, rise)

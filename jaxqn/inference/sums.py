@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxqn.arrays.ops import cond_any_lane, where
 from jaxqn.arrays.trees import node
+from jaxqn.inference.sandwich import Scores
 from jaxqn.linalg import rank
 from jaxqn.linalg.factorisations import triangular_factor
 from jaxqn.linalg.products import dot, gram
@@ -47,6 +48,7 @@ class Sums:
     # Each observation's share of `chi_square`, until the sums are made `compact`.
     shares: Array | None = None
     eliminated: Array | None = None  # how many parameters of a global fit belong to other rows
+    scores: Scores | None = None  # if the errors are to be robust
 
     def dof(self, rank: Array) -> Array:
         return self.count - rank if self.eliminated is None else self.count - self.eliminated - rank
@@ -96,6 +98,14 @@ def at(residuals: Residuals, eps: float, x: Array, failed_start: Array | bool = 
         culprit=culprit,
         shares=shares * observed.unit * observed.unit,
     )
+
+
+def scores(residuals: Residuals, x: Array, groups: Array | None) -> Scores:
+    local = residuals.jacobian(x)
+    found = Scores.of(local.rows * local.terms.slope[None], groups, residuals.observed.present)
+    if residuals.loss in losses.ROBUST:
+        return found.with_curvature(local.rows, local.terms.curvature)
+    return found
 
 
 def _robust(residuals: Residuals, local: Jacobian) -> Robust:

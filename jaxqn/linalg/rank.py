@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxqn.arrays.ops import is_positive, where
 from jaxqn.compat.xla import fusion_barrier
 from jaxqn.linalg.factorisations import solve_definite, solve_upper
-from jaxqn.linalg.products import LONGEST_SUM, max_norm, norm, outer
+from jaxqn.linalg.products import LONGEST_SUM, gram, max_norm, norm, outer
 
 _ROUNDINGS = 4  # times eps and the root of its size: the error of an equilibrated matrix
 _MARGIN = 4  # times that error: the largest value that counts as zero
@@ -126,6 +126,18 @@ class NullSpace(NamedTuple):
     @property
     def is_semidefinite(self) -> Array:
         return jnp.all(self.zero | (self.values > 0))
+
+    def unnoticed(self, power: float) -> Array:
+        """A square `basis`, scaled so as to compare with a factor of the pseudo-inverse.
+
+        A gradient is in the range unless its product with this is longer than with that factor.
+        The factor has the eigenvalues to minus that `power`: 1 for a Jacobian, or ½ for a Hessian.
+        """
+        basis = self.basis
+        if basis.shape[1] > len(basis):  # a projector is its own factor
+            basis = gram(basis)
+        largest = jnp.maximum(max_norm(self.inverse_values), 1)
+        return basis / (threshold(self.error) * largest ** (1 - power))
 
     @property
     def undetermined(self) -> Array:

@@ -60,6 +60,15 @@ class Work(NamedTuple):
         return cls(proposal, search, solver.termination.begin(solver.space, x))
 
 
+class Tally(NamedTuple):
+    """What became of the many starts of which a run is the best."""
+
+    starts: Array
+    hits: Array  # those that have reached its value
+    lowest: Array  # the value of a failure that lies far below it, or else its own
+    status: Array  # of that failure, or else CONVERGED
+
+
 class Run(NamedTuple):
     point: Point  # the last accepted
     curvature: Any
@@ -71,6 +80,7 @@ class Run(NamedTuple):
     flat: Array | None = None  # the variables that have no effect or, if UNBOUNDED, that ran off
     on_kink: Array | None = None  # an examination found the point to be on one
     notes: Any = None  # what the termination of one phase leaves to that of the next
+    tally: Tally | None = None
 
     @property
     def live(self) -> Work:

@@ -30,6 +30,12 @@ def split(sets: DataSets, vector: Array) -> list[Array]:
     return jnp.split(vector, np.cumsum([each.size for each in sets[:-1]], dtype=int))
 
 
+def joined(sets: DataSets, arrays: list[Array]) -> Array:
+    """One vector, of real arrays whose entries stand for both parts of a complex observation."""
+    pairs = zip(sets, arrays, strict=True)
+    return jnp.concatenate([jnp.tile(array.ravel(), each.parts) for each, array in pairs])
+
+
 def by_name(sets: DataSets, values: Iterable[Any]) -> Any:
     """A dict with one value for each set, or the value alone if the set has no name."""
     named = {each.name: value for each, value in zip(sets, values, strict=True)}

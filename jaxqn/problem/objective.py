@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn.arrays import varying
 from jaxqn.arrays.ops import where
 from jaxqn.arrays.trees import PyTree, node
+from jaxqn.checks import check_function
 from jaxqn.data.layout import Layout
 from jaxqn.tracing import autodiff_modes, collectives
 from jaxqn.tracing.programs import Traced
@@ -59,8 +60,7 @@ class Objective(Traced):
         source: Source | None = None,
     ) -> "Objective":
         """Check and trace `fun`. If it only wraps the user's function, that is the `source`."""
-        if not callable(fun):
-            raise TypeError(f"`fun` must be a function `fun(x, *args)`, but it is {fun!r:.60}.")
+        check_function(fun, "fun", "fun(x, *args)")
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
             raise TypeError(
                 f"`jac` must be None (use jax.grad), True (`fun` returns the gradient too) or a "

@@ -15,7 +15,7 @@ from jaxqn.data.precision import keeping_digits
 from jaxqn.loop.history import History
 from jaxqn.loop.state import Run, Solver, iterate
 from jaxqn.problem.objective import Jacobian
-from jaxqn.report import frames, text
+from jaxqn.report import frames, indexing, text
 from jaxqn.status import Status
 from jaxqn.steps.base import Step
 
@@ -134,10 +134,10 @@ def _images(step: Step, curvature: Any, rows: Array, batch_dims: int) -> Array:
 
 @node
 class Result(Copyable):
-    """The outcome of a solve, or of a batch of them. It is a pytree.
+    """The outcome of a solve, or of a batch of them, which is indexed as an array is.
 
-    `x`, `fun`, `jac` and `aux` all belong to the best point accepted. Without a `gtol`, a success
-    has been examined, and `flat` marks the variables that do not matter there.
+    It is a pytree. `x`, `fun`, `jac` and `aux` all belong to the best point accepted. Without a
+    `gtol`, a success has been examined, and `flat` marks the variables that do not matter there.
 
     >>> result = jaxqn.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> print(result.x, result.success, result.message)
@@ -184,6 +184,14 @@ class Result(Copyable):
         return keeping_digits(self, lambda: jnp.abs(space.limits.excess(found.values)).max(-1))
 
     @property
+    def hits(self) -> Array:
+        """How many of the `starts` reached this value. Without that option it is 1."""
+        tally = self.state.run.tally
+        return (
+            keeping_digits(self, lambda: jnp.ones_like(self.nit)) if tally is None else tally.hits
+        )
+
+    @property
     def message(self) -> str:
         """Why the run stopped, what to try, and what is `flat`. A batch has a line a status."""
         return text.message(self)
@@ -194,7 +202,19 @@ class Result(Copyable):
         >>> print(list(jaxqn.minimize(lambda p: (p["a"] - 2) ** 2, {"a": 0}).to_frame()))
         ['a', 'fun', 'success', 'status', 'flat', 'nit', 'nfev']
         """
-        return frames.of(self, {}, {"fun": self.fun})
+        return frames.frame(frames.Table.of(self, {}, {"fun": self.fun}))
+
+    def to_xarray(self) -> Any:
+        """The columns of `to_frame` as an xarray Dataset, with a dim for each axis of the batch.
+
+        >>> results = jax.vmap(lambda x0: jaxqn.minimize(jnp.cosh, x0))(jnp.arange(3.0))
+        >>> results.to_xarray().success.dims
+        ('dim_0',)
+        """
+        return frames.dataset(frames.Table.of(self, {}, {"fun": self.fun}))
+
+    def __getitem__(self, index: Any) -> "Result":
+        return indexing.taken(self, indexing.whole_index(index, np.shape(self.status)))
 
     def __repr__(self) -> str:
         return text.text(*text.describe(self))

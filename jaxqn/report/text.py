@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqn.arrays.meshes import gathered
 from jaxqn.arrays.trees import is_traced, transfers_on_purpose
-from jaxqn.report import constraints
+from jaxqn.report import constraints, starts
 from jaxqn.status import Status
 
 MAX_ROWS = 12
@@ -28,11 +28,14 @@ def message(result: Any) -> str:
         if unmet:
             return f"{Status.INFEASIBLE.message} Violated: {unmet}."
         flat = f" The value does not depend on {names} here." if count else ""
-        return Status(int(status)).message + flat + f" Running off: {running_off}." * (gone > 0)
+        words = Status(int(status)).message + flat + f" Running off: {running_off}." * (gone > 0)
+        return " ".join([words, *starts.warnings(result)])
     lines = [f"{count} of {status.size}: {kind.message}" for kind, count in tally(status).items()]
     lines += [f"In {count} of {status.size}, the value does not depend on {names}."] * (count > 0)
     lines += [f"Running off in {gone} of {status.size}: {running_off}."] * (gone > 0)
     lines += [f"Violated: {unmet}."] * bool(unmet)
+    for why, marked in starts.doubts(result).items():
+        lines.append(f"In {marked.sum()} of {status.size}, {why}.")
     return "\n".join(lines) or "The batch is empty."
 
 
@@ -111,8 +114,8 @@ def placeholders(result: Any) -> Rows:
     return [(name, f"{getattr(result, name)}") for name in ("x", "fun", "status")]
 
 
-def abridged(shown: Rows, total: int) -> Rows:
-    return shown + [("...", f"and {total - len(shown)} more")] * (total > len(shown))
+def abridged(shown: Rows, total: int, rest: str = "") -> Rows:
+    return shown + [("...", f"and {total - len(shown)} more{rest}")] * (total > len(shown))
 
 
 def holds_values(result: Any) -> bool:
@@ -130,6 +133,8 @@ def single(result: Any, reason: str, values: Rows) -> tuple[str, Rows]:
         ("gradient norm", f"{float(result.gradient_norm):.2g}"),
         ("work", f"{_counted(result.nit, 'iteration')}, {_counted(result.nfev, 'evaluation')}"),
     ]
+    if (of_starts := result.state.run.tally) is not None:
+        rows.append(("starts", f"{of_starts.hits:,} of {of_starts.starts:,} reached this value"))
     if bound := sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(result.active)):
         rows.append(("on a bound", f"{bound} of {layout.size} variables"))
     rows += abridged(*constraints.rows(result, MAX_ROWS))
@@ -158,6 +163,7 @@ def batch(result: Any) -> tuple[str, Rows]:
     if status.size:
         for label, counts in (("iterations", result.nit), ("evaluations", result.nfev)):
             rows.append((label, f"median {np.median(counts):g}, at most {np.max(counts)}"))
+    rows += [("starts", f"{located(at)}: {why}") for why, at in starts.doubts(result).items()]
     solved = np.count_nonzero(status == Status.CONVERGED)
     return f"{solved:,} of {status.size:,} converged, batch shape {status.shape}", rows
 

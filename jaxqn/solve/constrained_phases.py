@@ -39,9 +39,12 @@ def attempt(objective: Objective, setup: Setup, x0: PyTree) -> Attempt:
     task = Task.of(objective, setup, x0)
     rule = task.solver.termination
     assert isinstance(rule, KKT)
-    approach = Approach(rule.maxiter, rule.maxfun, rule.eps, rule.gtol)
-    run = solve_one(task._replace(solver=dataclasses.replace(task.solver, termination=approach)))
+    run = solve_one(approaching(task, rule))
     return attempted(task, _certified(task, run) if rule.gtol is None else run)
+
+
+def approaching(task: Task, rule: KKT) -> Task:
+    return task._replace(solver=dataclasses.replace(task.solver, termination=Approach.of(rule)))
 
 
 def _certified(task: Task, run: Run) -> Run:

@@ -24,6 +24,7 @@ from jaxqn.loop.state import Run
 from jaxqn.problem.objective import Objective, Point
 from jaxqn.solve import options
 from jaxqn.solve.methods import OWLQN
+from jaxqn.solve.starts import search
 from jaxqn.spaces.box import Box
 from jaxqn.spaces.orthant import Orthant
 from jaxqn.spaces.riemannian import Riemannian
@@ -37,6 +38,12 @@ _NEARBY = 0.01  # of each variable: how far from the start the members' function
 
 def solve(task: Task) -> Run:
     coupling = task.objective.program.coupling
+    if task.starts is not None:
+        if coupling.axes:
+            raise ValueError(
+                "`starts` cannot go with a collective of x over a named axis."
+            )
+        return implicit.solve(task, search.solve)
     if coupling.apart:
         return _joined(task)
     if not coupling.untyped:

@@ -54,18 +54,24 @@ def solve(task: Task) -> Run:
 
 def attempted(task: Task) -> Run:
     """The finished first phase. Its status is still RUNNING if the second is needed."""
-    first = first_phase(task)
-    run = solve_one(first)
+    return certified(task, solve_one(first_phase(task)))
+
+
+def certified(task: Task, run: Run) -> Run:
+    """The run of a first phase, as a success if the certificate holds."""
     if not isinstance(task.solver.termination, Examination):
         return run
-    given = first.objective, task.solver, run.point, run.curvature
+    given = task.objective.unpatched(), task.solver, run.point, run.curvature
     return _settled(run, in_blocks(_certificate, wide=True)(given))
 
 
 def attempted_by(route: Route, task: Task) -> Run:
     """`attempted`, from Python."""
+    return certified_by(route, task, route.solve(first_phase(task)))
+
+
+def certified_by(route: Route, task: Task, run: Run) -> Run:
     first, solver = first_phase(task), task.solver.flat
-    run = route.solve(first)
     if not isinstance(solver.termination, Examination):
         return run
     error, step = _error(first.objective, solver), _probing_step(solver)
@@ -131,7 +137,6 @@ def _certified(solver: Solver, run: Run, asked: Probes, found: Point) -> Run:
 
 
 def _settled(run: Run, holds: Array) -> Run:
-    """The run of a first phase, as a success if the certificate can replace its examination."""
     at_a_limit = (run.status == Status.MAX_ITERATIONS) | (run.status == Status.MAX_EVALUATIONS)
     status = where(holds & (run.running | at_a_limit), jnp.int32(Status.CONVERGED), run.status)
     flat = jnp.zeros(run.point.x.size, bool)

@@ -20,6 +20,7 @@ from jaxqn.problem.objective import Jacobian, Objective
 from jaxqn.report.results import Result, State, assemble, in_layout
 from jaxqn.solve import coupled_axes, options, phases
 from jaxqn.solve.methods import Method
+from jaxqn.solve.starts import search
 from jaxqn.tracing.trace import Source
 
 
@@ -35,6 +36,7 @@ def minimize(
     fixed: Any = None,
     manifold: PyTree = None,
     constraints: PyTree = None,
+    starts: int | PyTree = None,
     gtol: ArrayLike | None = None,
     maxiter: int | Array | None = None,
     maxfun: int | Array | None = None,
@@ -68,6 +70,9 @@ def minimize(
         manifold: One of `jaxqn.manifolds`, or a pytree of them shaped like `x0`.
         constraints: A `Constraint`, or a list or a dict of them. They may be violated on the way.
             `method` is then BFGS or L-BFGS, and the projected gradient is the Lagrangian's.
+        starts: Search for the best minimum: from this many points, which are `x0` and others
+            within the bounds or around it, or from those of a pytree like `x0` with a leading
+            axis. The result is the lowest success, or failing that the lowest value.
         gtol: Succeed exactly when max|projected gradient| <= gtol. With None, converge as far as
             the precision allows, whatever the units, and then examine the point: a saddle is left,
             and variables that do not matter are marked in `flat`.
@@ -98,6 +103,7 @@ def minimize(
         "fixed": fixed,
         "manifold": manifold,
         "constraints": constraints,
+        "starts": starts,
         "gtol": gtol,
         "maxiter": maxiter,
         "maxfun": maxfun,
@@ -125,7 +131,8 @@ def solve(
         if is_eager(call, progress):
             with python_loop.driver(objective, setup.solver, call, progress) as driver:
                 task = driver.task(objective, *driver.flattened(setup, x0))
-                result = driver.call(_result, task.solver, phases.begin(driver, task))
+                run = (phases.begin if task.starts is None else search.driven)(driver, task)
+                result = driver.call(_result, task.solver, run)
                 return in_layout(result, setup.solver.layout)
         if setup.solver.callback is not None:
             objective = objective.owned_by(fun)

@@ -27,6 +27,7 @@ from jaxqn.execution.task import Schedule, Setup
 from jaxqn.loop.state import Solver
 from jaxqn.report.results import Result, State
 from jaxqn.solve import constrained, methods, warm_starts
+from jaxqn.solve.starts.points import Starts
 from jaxqn.spaces import box, orthant, riemannian
 from jaxqn.spaces.base import Space
 from jaxqn.spaces.feasible import Limits
@@ -103,6 +104,7 @@ def build(
     callback: Callable[..., Any] | None = None,
     warm_start: Result | State | None = None,
     lanes: int | None = None,
+    starts: Any = None,
     **unknown: Any,
 ) -> Setup:
     """`method` may be a step that needs no further choices, as for a fit."""
@@ -112,6 +114,10 @@ def build(
         raise TypeError(f"`callback` must be a function, but it is {callback!r:.60}.")
     if lanes is not None:
         check_count("lanes", lanes, least=1)
+    if starts is not None and callback is not None:
+        raise ValueError(
+            "`callback` follows one run. With `starts`, use `history` instead."
+        )
     earlier = warm_starts.earlier_state(warm_start, layout)
     on_manifold, fixed = manifold is not None, per_variable.fixed_mask(layout, fixed)
     space: Space
@@ -148,7 +154,8 @@ def build(
         callback=callback,
     )
     curvature = None if earlier is None else warm_starts.inherit(earlier, solver)
-    return Setup(solver, curvature, Schedule(lanes))
+    starts = None if starts is None else Starts.of(starts, layout)
+    return Setup(solver, curvature, Schedule(lanes), starts)
 
 
 def _unknown_option(name: str) -> str:

@@ -48,13 +48,17 @@ class Attempt(NamedTuple):
 def attempt(objective: Objective, setup: Setup, x0: PyTree) -> Attempt:
     """The first two phases as one program, for the rows of a batch."""
     task = Task.of(objective, setup, x0)
-    candidate = solve_one(_descending(task))
+    candidate = solve_one(descending(task))
     return attempted(task, _after_certificate(candidate, solve_one(_certifying(task, candidate))))
 
 
 def attempted(task: Task, run: Run) -> Attempt:
-    ended = run._replace(flat=jnp.zeros(task.x.size, bool), on_kink=jnp.bool(False), notes=None)
-    return Attempt(assemble(task.solver, ended), ~run.running, run)
+    return Attempt(assemble(task.solver, ended(run)), ~run.running, run)
+
+
+def ended(run: Run) -> Run:
+    """The run of an early phase, in the form that an examined one has."""
+    return run._replace(flat=jnp.zeros(run.point.x.size, bool), on_kink=jnp.bool(False), notes=None)
 
 
 def complete(objective: Objective, setup: Setup, x0: PyTree, tried: Attempt) -> Result:
@@ -63,7 +67,7 @@ def complete(objective: Objective, setup: Setup, x0: PyTree, tried: Attempt) -> 
     return select(tried.final, tried.outcome, assemble(task.solver, run))
 
 
-def _descending(task: Task) -> Task:
+def descending(task: Task) -> Task:
     return _under(Descent, task)
 
 
@@ -98,7 +102,7 @@ def advance(
     if not (isinstance(driver, Apart) and apply_to(task.solver)) or was_examined(run):
         return driver.advance(task, run, trial, until)
     goes_on = lambda run: run.running and run.nit < until
-    first = _descending(task)
+    first = descending(task)
     certifying = lambda descended: _certifying(task, state.finish(first.solver, descended))
     probing = lambda: certifying(_as_descent(driver.start(task)[0]))
     with ahead.while_compiling(lambda: driver.compile_pass(probing())):

@@ -38,6 +38,8 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **settings: Any) -
     >>> print(jaxqn.result(state).x.round(3))
     2.0
     """
+    if settings.get("starts") is not None:
+        raise TypeError("A `State` is of one run, so `init` cannot take `starts`. Map it instead.")
     jac, has_aux = settings.pop("jac", None), settings.pop("has_aux", False)
     given = settings.get("constraints")
     kept = jac, has_aux, _functions(given)

@@ -14,6 +14,7 @@ from jaxqn.curvature.limited import Compact, Memory, Products, TwoLoop
 from jaxqn.curvature.one_vector import Directions, OneVector
 from jaxqn.inference.error_bars import Details
 from jaxqn.loop.history import History
+from jaxqn.loop.state import Tally
 from jaxqn.problem.objective import Constraints
 from jaxqn.steps.interior_point import step as interior_point
 from jaxqn.steps.interior_point.barrier import Variables
@@ -35,7 +36,9 @@ from jaxqn.termination.progress import Progress
 
 _ENTRIES: dict[type, str] = {
     History: "fun gradient_norm step nfev x",
-    Details: "errors correlation doubts chi_square culprit f_scale chi_squares own_dof",
+    Details: """errors correlation doubts chi_square culprit f_scale chi_squares own_dof factor null
+        observations parameters groups""",
+    Tally: "starts hits lowest status",
     Dense: "h0 formula",
     Direct: "h0 formula descend",
     TwoLoop: "h0 memory packed",

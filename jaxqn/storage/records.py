@@ -1,10 +1,12 @@
 """What users pickle, as a record of the present format and back."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxqn.data.cubes import Labels
 from jaxqn.fitting.fit import Fit
 from jaxqn.inference.error_bars import Details
 from jaxqn.report.results import InverseHessian, Result, State
@@ -39,6 +41,7 @@ def _write(stored: Any) -> Record:
     if isinstance(stored, Fit):
         kept = {name: getattr(stored, name) for name in FIT_FIELDS}
         kept |= {"loss": stored.loss, "details": stored.details and fields.write(stored.details)}
+        kept["labels"] = stored.labels and dataclasses.asdict(stored.labels)
         return {"kind": "Fit", "result": _write(stored.result), **kept}
     if isinstance(stored, Result):
         kept = {name: getattr(stored, name) for name in RESULT_FIELDS}
@@ -55,7 +58,8 @@ def _read(record: Record) -> Any:
         kept = {name: record[name] for name in FIT_FIELDS}
         details = fields.read(Details, record["details"]) if record.get("details") else None
         loss = record.get("loss", "linear")
-        return Fit(_read(record["result"]), **kept, details=details, loss=loss)
+        labels = Labels(**record["labels"]) if record.get("labels") else None
+        return Fit(_read(record["result"]), **kept, details=details, loss=loss, labels=labels)
     state = runs.read(record["run"])
     if record["kind"] == "Result":
         kept = {name: record[name] for name in RESULT_FIELDS}

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqn import manifolds
 from jaxqn.data.layout import Layout
 from jaxqn.loop.history import History
-from jaxqn.loop.state import Run, Solver, Work
+from jaxqn.loop.state import Run, Solver, Tally, Work
 from jaxqn.problem.objective import Constraints, Point
 from jaxqn.report.results import State
 from jaxqn.solve.lost import Lost
@@ -62,6 +62,7 @@ def write(state: State) -> Record:
         "resume": run.work and _write_work(solver, run.work),
         "flat": run.flat,
         "on_kink": run.on_kink,
+        "tally": run.tally and fields.write(run.tally),
     }
 
 
@@ -94,6 +95,7 @@ def read(record: Record) -> State:
         work=record["resume"] and _read_work(solver, record["x"], record["resume"]),
         flat=record.get("flat"),
         on_kink=record.get("on_kink"),
+        tally=record.get("tally") and fields.read(Tally, record["tally"]),
     )
     jac = unseal(jac["sealed"], Lost("jac")) if isinstance(jac, dict) else jac
     functions = (unseal(each, Lost("constraints")) for each in options.get("constraints", ()))

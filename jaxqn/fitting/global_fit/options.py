@@ -14,7 +14,7 @@ from jaxqn.loop.state import Solver
 from jaxqn.solve import fit_phases
 from jaxqn.solve import options as solve_options
 
-_REFUSED = "method", "manifold", "constraints", "warm_start", "history", "callback"
+_REFUSED = "method", "manifold", "constraints", "warm_start", "history", "callback", "starts"
 _OF_THE_WHOLE = "fixed", "gtol", "maxiter", "maxfun"
 _ROW_ITERATIONS = 1000  # at one value of the shared parameters
 
@@ -38,6 +38,8 @@ class Sharing(NamedTuple):
         for name in _REFUSED:
             if options.get(name) is not None and options[name] is not False:
                 raise ValueError(f"A fit with `shared` cannot take `{name}`. Leave it out.")
+        if errors == "robust":
+            raise ValueError("A fit with `shared` has no robust errors. Leave `errors` out.")
         for name in mapped.intersection(_OF_THE_WHOLE):
             raise ValueError(f"With `shared`, `{name}` is of the whole fit, and cannot be mapped.")
         whole = {name: options.get(name) for name in _OF_THE_WHOLE}

@@ -14,7 +14,7 @@ from jaxqn.steps.base import Lengths, Proposal, Transition
 from jaxqn.steps.interior_point.step import Restart, feasible_of
 from jaxqn.termination.base import Branch, Decision, Observation, Termination
 from jaxqn.termination.constrained.observed import Observed, has_arrived, is_idle
-from jaxqn.termination.constrained.rule import meets
+from jaxqn.termination.constrained.rule import KKT, meets
 
 
 @node
@@ -22,6 +22,10 @@ class Approach(Termination):
     """It gives up where `KKT` would begin an examination. Its state is what it has `Observed`."""
 
     gtol: Array | None
+
+    @classmethod
+    def of(cls, final: KKT) -> "Approach":
+        return cls(final.maxiter, final.maxfun, final.eps, final.gtol)
 
     @property
     def hands_over(self) -> bool:

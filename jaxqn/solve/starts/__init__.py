@@ -1,0 +1,1 @@
+"""Many starts for one problem. `docs/starts.md` gives the method."""
