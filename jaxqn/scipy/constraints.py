@@ -34,6 +34,7 @@ class Functions:
         first = [np.asarray(part.fun.widened(x)) for part in self._parts]
         self._eps = [_rounding_unit(values) for values in first]
         self.eps, self.sizes = max(self._eps, default=_FLOAT64), [values.size for values in first]
+        self.first_values = np.concatenate([*map(np.ravel, first), [0.0]])
         pairs = list(zip(self._parts, self.sizes, strict=True))
         # The solver needs one constraint at least, so a last one without limits is added.
         self.lower = np.concatenate([*(np.broadcast_to(p.lower, k) for p, k in pairs), [-np.inf]])
@@ -46,6 +47,10 @@ class Functions:
         found = [self._of(part, eps, x) for part, eps in zip(self._parts, self._eps, strict=True)]
         values, rows = zip(*found, (np.zeros(1), np.zeros((1, x.size))), strict=True)
         return np.concatenate(values), np.vstack(rows)
+
+    def violation(self, values: np.ndarray) -> float:
+        """The sum, as SLSQP measures it."""
+        return np.abs(values - np.clip(values, self.lower, self.upper)).sum()
 
     def as_slsqp_has_them(self, multipliers: np.ndarray) -> np.ndarray:
         """The equalities first, and then each constraint's lower limits and its upper ones."""

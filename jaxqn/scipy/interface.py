@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LbfgsInvHessProduct, OptimizeResult, Optimize
 from jaxqn.arrays.trees import transfers_on_purpose
 from jaxqn.data import intake
 from jaxqn.scipy import driver, slsqp
-from jaxqn.scipy.constraints import listed
+from jaxqn.scipy.constraints import Functions, listed
 from jaxqn.scipy.objective import Objective
 from jaxqn.search.wolfe import StrongWolfe
 from jaxqn.solve import methods
@@ -80,6 +80,8 @@ def minimize(
     ):
         if given is not None:
             warnings.warn(f"Method {name.upper()} does not use {label}.", RuntimeWarning, 2)
+    if any(np.any(getattr(each, "keep_feasible", False)) for each in constraints):
+        warnings.warn("SLSQP ignores `keep_feasible`. Only bounds always hold.", OptimizeWarning, 2)
     if name == "bfgs" and bounds is not None:
         warnings.warn("Method BFGS cannot handle bounds.", RuntimeWarning, 2)
     settings = _settings(name, tol, {**(options or {}), **more_options}, x0.size)
@@ -88,12 +90,8 @@ def minimize(
     objective = Objective(fun, args, jac, box or (), settings, _STEPS[name])
     if box is not None:
         x0 = np.clip(x0, *box)
-        if (box[0] == box[1]).all() and not constraints:
-            message = "All independent variables were fixed by bounds."
-            value = objective.value(x0)
-            return OptimizeResult(
-                x=x0, fun=value, success=True, message=message, nfev=objective.nfev, njev=0, nhev=0
-            )
+        if (box[0] == box[1]).all():
+            return _all_fixed(objective, constraints, x0)
     if name != "slsqp":
         return _solve(name, objective, x0, box, settings, callback)
     halts = lambda trial: callback is not None and _halts(callback, trial)
@@ -101,6 +99,17 @@ def minimize(
     if settings["disp"] and settings["iprint"] > 0:
         _display(result, warn=False)
     return result
+
+
+def _all_fixed(objective: Objective, constraints: list[Any], x: np.ndarray) -> OptimizeResult:
+    functions = Functions(constraints, x, (), objective.steps)
+    success, ending = bool(functions.violation(functions.first_values) == 0), "."
+    if constraints:
+        ending = " at values that meet" if success else ", but those values do not meet"
+        ending += " the constraints."
+    result = OptimizeResult(x=x, fun=objective.value(x), success=success, njev=0, nhev=0)
+    message = "All independent variables were fixed by bounds" + ending
+    return OptimizeResult(result, message=message, nfev=objective.nfev)
 
 
 def _method_name(method: Any, bounds: Any, constraints: Any) -> str:

@@ -49,8 +49,7 @@ def _ending(
     accurate and programs rely on it.
     """
     run, ftol = now.run(), settings["ftol"]
-    values = np.asarray(run.point.constraints.values)
-    violation = np.abs(values - np.clip(values, constraints.lower, constraints.upper)).sum()
+    violation = constraints.violation(np.asarray(run.point.constraints.values))
     search = run.live.search.search
     # Nothing is predicted before the start has been accepted, nor for a move off the bounds.
     is_predicted = run.started and not search.forced

@@ -40,9 +40,7 @@ def solve(task: Task) -> Run:
     coupling = task.objective.program.coupling
     if task.starts is not None:
         if coupling.axes:
-            raise ValueError(
-                "`starts` cannot go with a collective of x over a named axis."
-            )
+            raise ValueError("`starts` cannot go with a collective of x over a named axis.")
         return implicit.solve(task, search.solve)
     if coupling.apart:
         return _joined(task)

@@ -115,9 +115,7 @@ def build(
     if lanes is not None:
         check_count("lanes", lanes, least=1)
     if starts is not None and callback is not None:
-        raise ValueError(
-            "`callback` follows one run. With `starts`, use `history` instead."
-        )
+        raise ValueError("`callback` follows one run. With `starts`, use `history` instead.")
     earlier = warm_starts.earlier_state(warm_start, layout)
     on_manifold, fixed = manifold is not None, per_variable.fixed_mask(layout, fixed)
     space: Space

@@ -262,21 +262,23 @@ def read(probe: Probe, sample: Sample, line: Line, noise: Array, eps: float) -> 
     # A variable near zero seems to have no effect, since its moves are scaled by its size. It is
     # not flat if the value follows its slope, or if other variables were cancelling its effect.
     sloping = probe.sloping | (jnp.abs(signal.rise) < jnp.abs(slope) / 4 - NEGLIGIBLE)
+    sloping |= probe.mirrored & (least == jnp.inf) & (jnp.abs(slope) > NEGLIGIBLE)
     no_effect = probe.no_effect | far & (least < NEGLIGIBLE) & ~quadratic & (line.unit > 0)
     no_effect &= ~sloping & ~corrected & (line.cancelled * short * short <= NEGLIGIBLE * noise)
     lowest, highest = _POLYNOMIAL_POWERS
     polynomial = ~too_short & (signal.power > lowest) & (signal.power < highest)
     polynomial &= most < _SYMMETRY * least
+    # Where large terms cancel, the value is a staircase, but the slopes still show the parabola.
+    is_steady = jnp.abs(curvature - probe.other_curvature) < _STEADY * curvature - NEGLIGIBLE
+    polynomial |= probe.mirrored & is_steady
 
     gain = where(held | no_effect | on_wall | line.combined, 0, _level_gain(signal, too_short))
     slopes = jnp.abs(slope) + jnp.abs(curvature) + jnp.abs(probe.other_curvature)
     jumps = (most < jnp.inf) & (most > LARGE + TARGET * slopes) & (jnp.abs(sample.slope) > noise)
-    # A slope that is real would give a fall on one side, unless a jump or a kink is in the way.
-    gain = where(
-        (sloping | jumps) & line.straight & ~(parabola | held | corrected | line.combined),
-        jnp.inf,
-        gain,
-    )
+    # A slope that is real would give a fall on one side, unless a jump, a kink or a NaN is in the
+    # way. Between two NaNs, the probe is cut until it no longer moves.
+    is_explained = parabola | held & line.one_sided | corrected | line.combined
+    gain = where((sloping | jumps) & line.straight & ~is_explained, jnp.inf, gain)
     # A bound can push a probe up the wall of a valley. That slope promises only its own parabola.
     depth = _depth(sample, noise)
     gain = where(parabola | sample.clipped & curved & (depth < gain), depth, gain)

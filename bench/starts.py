@@ -1,0 +1,88 @@
+"""How often and how fast `starts=` finds the best minimum, and what it costs in a batch."""
+
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import jaxqn
+from bench.manual import table
+from bench.measure import in_turns
+from bench.multimodal import PROBLEMS, Multimodal
+from bench.workloads import spot, spots
+
+SEEDS, STARTS = 100, 64
+_SAME = 1e-4  # relative to the value: a fit within this of the lowest has found the best minimum
+_SPOTS = {"lower": np.array([1, 0, 0, 0.5, 0]), "upper": np.array([2000, 8, 8, 4, 50])}
+
+
+def _by_jaxqn(problem: Multimodal, y: np.ndarray, start: np.ndarray, **options: Any) -> np.ndarray:
+    options |= dict(zip(("lower", "upper"), np.transpose(problem.bounds), strict=True))
+    if problem.x is None:
+        return np.asarray(jaxqn.likelihood_fit(problem.model, start, (y,), **options).x)
+    return np.asarray(jaxqn.curve_fit(problem.model, start, problem.x, y, **options).x)
+
+
+def _one(problem: Multimodal, seed: int) -> np.ndarray:
+    """For jaxqn and for the peer: whether it found the best minimum, and its time."""
+    (truth, y), middle = problem.data(seed), np.mean(problem.bounds, axis=1)
+    calls = (
+        lambda: _by_jaxqn(problem, y, middle, starts=STARTS),
+        lambda: (
+            scipy.optimize.differential_evolution(problem.value, problem.bounds, (y,), rng=seed).x
+        ),
+    )
+    values, seconds = [], []
+    for call in calls:
+        started = time.perf_counter()
+        values.append(problem.value(call(), y))
+        seconds.append(time.perf_counter() - started)
+    best = min(*values, problem.value(_by_jaxqn(problem, y, truth), y))
+    return np.append(np.array(values) <= best + _SAME * abs(best), seconds)
+
+
+def _multimodal() -> Iterator[tuple]:
+    for name, problem in PROBLEMS.items():
+        found = np.array([_one(problem, seed) for seed in range(SEEDS)])
+        ours, theirs = 1e3 * np.median(found[:, 2:], axis=0)
+        yield name, *found[:, :2].sum(0).astype(int), ours, theirs, theirs / ours
+
+
+def _spots(starts: int | None) -> Any:
+    p0, pixels, counts = spots()
+    options = _SPOTS | {"mapped": "p0", "starts": starts}
+    return lambda: jaxqn.curve_fit_batch(spot, p0, pixels, counts, **options)
+
+
+def _peak_megabytes(starts: int | None) -> float:
+    """Of a new process, with its compiling."""
+    command = [sys.executable, "-m", __name__, str(starts or 0)]
+    return float(subprocess.check_output(command))
+
+
+def _batch() -> Iterator[tuple]:
+    with jax.enable_x64(False):
+        calls = {starts: _spots(starts) for starts in (None, 16)}
+        in_turns(calls, 1, 1)
+        timings = in_turns(calls, rounds=5, budget=10)
+    for starts, timing in timings.items():
+        ratio, success = timing.seconds / timings[None].seconds, int(timing.output.success.sum())
+        yield starts or "none", timing.ms, ratio, _peak_megabytes(starts), success
+
+
+def run() -> None:
+    header = "", "best found", "by the peer", "ms", "the peer's ms", "times faster"
+    table("Multimodal fits", header, _multimodal())
+    header = "`starts`", "ms", "ratio", "peak memory, MB", "successes"
+    table("20,000 `spots` from many starts", header, _batch())
+
+
+if __name__ == "__main__":
+    jax.block_until_ready(_spots(int(sys.argv[1]) or None)())
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
