@@ -14,12 +14,12 @@ from bench.reference import Missing
 
 TIMED = (
     *("batches", "fits", "compiling", "large", "bounded", "scaling", "calls", "tuning"),
-    *("manifolds", "pinn", "stochastic", "large_fits", "constraints", "earlier"),
+    *("manifolds", "pinn", "stochastic", "large_fits", "constraints", "starts", "earlier"),
 )
 COUNTED = (  # the longest first
     *("family", "cutest", "earlier_counts", "derivatives", "error_bars", "verdicts"),
     *("eager_verdicts", "certificates", "residuals", "constrained_cutest", "scipy_suite", "nist"),
-    *("constrained_derivatives", "preconditioning"),
+    *("constrained_derivatives", "inference", "preconditioning"),
 )
 BENCHMARKS = TIMED + COUNTED
 

@@ -17,22 +17,24 @@ except ImportError as error:
         "`plot` extra."
     ) from error
 
+from jaxqn.checks import check_choice
 from jaxqn.data import intake, precision
 from jaxqn.data.readings import x_arrays
 from jaxqn.fitting import prediction
 from jaxqn.fitting.data import x_of
-from jaxqn.fitting.fit import Fit
+from jaxqn.fitting.fit import Fit, table_of
 from jaxqn.loop.history import History
-from jaxqn.report import text
+from jaxqn.report import frames, text
 from jaxqn.report.results import Result
 from jaxqn.status import Status
 from jaxqn.tracing.trace import Source, as_it_is, trace_with_args
 
-__all__ = ["batch", "convergence", "fit", "path"]
+__all__ = ["batch", "convergence", "fit", "parameter_map", "path", "profile"]
 
 Runs = Result | Sequence[Result] | Mapping[str, Result]
 _QUANTITIES = {"gradient_norm": "largest entry of the gradient", "fun": "value"}
 _GRID = 120
+_PROFILE_LEVELS = 0.2, 0.45, 0.68, 0.85, 0.95, 0.99
 _PANEL_DEPTH = 0.36  # how far the panel of residuals reaches below its axes, in their height
 
 
@@ -174,6 +176,76 @@ def fit(
         left, bottom, width, height = ax.get_position().bounds
         kept = height / (1 + _PANEL_DEPTH)
         ax.set_position((left, bottom + height - kept, width, kept))
+    return _with_legend(ax)
+
+
+def parameter_map(fits: Fit, name: str, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """An image of one parameter over a batch with two axes. Failed fits are left blank.
+
+    `name` is any column of `to_frame`, such as "rate" or "rate_error". The axes have the
+    coordinates that `dims=` found. `style` goes to matplotlib's `pcolormesh`.
+
+    >>> cube = np.arange(6.0).reshape(2, 3, 1) + np.array([-0.1, 0.1])
+    >>> fits = jaxqn.curve_fit_batch(lambda p, _: p["a"], {"a": 0}, [0, 1], cube, batch_dims=2)
+    >>> jaxqn.plot.parameter_map(fits, "a").get_xlabel()
+    'dim_1'
+    """
+    if np.ndim(fits.success) != 2:
+        raise ValueError(
+            f"`fits` must be a batch with two axes, but its shape is {np.shape(fits.success)}. "
+            "Index it to choose a slice."
+        )
+    columns, _, labels = table_of(fits)
+    check_choice("name", name, tuple(columns))
+    image = np.ma.masked_invalid(np.reshape(columns[name], labels.shape).astype(float))
+    image[~np.asarray(fits.success)] = np.ma.masked
+    sizes, coords = zip(labels.dims, labels.shape, strict=True), labels.coords
+    down, across = (coords[dim][1] if dim in coords else np.arange(size) for dim, size in sizes)
+    ax = _axes(ax)
+    ax.figure.colorbar(ax.pcolormesh(across, down, image, **style), ax=ax, label=name)
+    ax.set(xlabel=str(labels.dims[1]), ylabel=str(labels.dims[0]))
+    if labels.dims[0] not in coords:  # rows without coordinates run downwards, as in an image
+        ax.invert_yaxis()
+    return ax
+
+
+def profile(
+    model: Callable[..., Any],
+    fit: Fit,
+    name: str,
+    *data: Any,
+    ax: Axes | None = None,
+    **more: Any,
+) -> Axes:
+    """How the fit worsens as one parameter is moved and the others are refitted.
+
+    The rise is in units in which a standard error gives 1, and is drawn beside the parabola that
+    the error bar assumes. `name` is as in `to_frame`. `data` and `more` are the arguments that
+    `fit.profile_intervals` takes after the model.
+
+    >>> model, t, y = lambda p, t: jnp.exp(-t / p["tau"]), [1, 2, 3, 4], [0.7, 0.3, 0.3, 0.1]
+    >>> fit = jaxqn.curve_fit(model, {"tau": 1}, t, y)
+    >>> jaxqn.plot.profile(model, fit, "tau", t, y).get_xlabel()
+    'tau'
+    """
+    layout = fit.result.state.solver.layout
+    check_choice("name", name, names := tuple(frames.names(layout)))
+    own = lambda tree: layout.flatten(tree, np)[names.index(name)]
+    ends = [fit.profile_intervals(model, *data, level=level, **more) for level in _PROFILE_LEVELS]
+    low, high = np.array([list(map(own, pair)) for pair in ends]).T
+    rises = np.array([fit.multiplier(level) for level in _PROFILE_LEVELS]) ** 2
+    places, rises = np.r_[low[::-1], own(fit.x), high], np.r_[rises[::-1], 0, rises]
+    # An end that has stopped at a bound is no point of the profile.
+    space = fit.result.state.solver.space
+    sides = (getattr(space, side, np.inf) for side in ("lower", "upper"))
+    bounds = [np.broadcast_to(side, layout.size)[names.index(name)] for side in sides]
+    shown = np.isfinite(places) & (~np.isin(places, bounds) | (rises == 0))
+    ax = _axes(ax)
+    ax.plot(places[shown], rises[shown], "o-", markersize=3, label="profile")
+    if np.isfinite(error := own(fit.standard_errors)):
+        steps = np.linspace(-1, 1, _GRID) * rises[0] ** 0.5
+        ax.plot(own(fit.x) + steps * error, steps**2, "--", color="0.5", label="standard error")
+    ax.set(xlabel=name, ylabel="rise")
     return _with_legend(ax)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from jaxqn.arrays.trees import PyTree
 from jaxqn.data import intake
 
+_POINTWISE = "sigma", "sigma_x", "groups"  # like `xdata`, they are spread over a whole data set
+
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
@@ -77,15 +79,15 @@ def aligned(
     found = {name for name, tree in inputs.items() if any(map(has_batch, jax.tree.leaves(tree)))}
 
     def plain(name: str, leaf: Any, label: str) -> Any:
-        leading = batch if name in found else ()
+        leading = batch if name in found | mapped else ()
         if not _is_labelled(leaf):
             is_array = intake.is_number_list(leaf) or np.ndim(leaf) > 0
             is_shared = leading and is_array and name not in mapped
             return np.broadcast_to(leaf, shape + np.shape(leaf)) if is_shared else leaf
         leaf = _in_order(leaf, label, sizes, indexes)
         own = [dim for dim in dims if dim in leaf.dims]
-        if name in ("sigma", "sigma_x", "groups") and isinstance(inputs["ydata"], type(leaf)):
-            own = list(dims)  # so that it is broadcast by name
+        is_pointwise = name in _POINTWISE or (name == "xdata" and own)
+        own = list(dims) if is_pointwise and _is_labelled(inputs["ydata"]) else own
         order = (*leading, *own, *(dim for dim in leaf.dims if dim not in sizes))
         return _spread(leaf.data, leaf.dims, order, [(sizes | dict(leaf.sizes))[d] for d in order])
 

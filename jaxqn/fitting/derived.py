@@ -16,7 +16,7 @@ from jaxqn.execution.contexts import in_any_context
 from jaxqn.fitting import models
 from jaxqn.inference.error_bars import Doubt
 from jaxqn.inference.factors import Factors
-from jaxqn.problem.jacobians import patch_nonfinite_jacobian
+from jaxqn.problem.jacobians import patched
 from jaxqn.tracing.programs import Traced
 
 
@@ -27,25 +27,23 @@ def of_fit(
     """The values of `function(p, xdata, *args)`, and their standard errors."""
     layout = fit.result.state.solver.layout
     program, form = models.of_quantities(function, layout, xdata, args, name)
-    # A program that took the whole fit would be compiled again for each of its options.
-    details = fit.details
-    if details is not None and details.factor is not None:
-        known = Factors(details.factor, details.null), details.doubts
-    else:
-        known = fit.covariance is not None and (fit.standard_errors, fit.correlation)
-    return program.jit(_propagated, layout, form, np.ndim(fit.success))(
-        fit.x, fit.success, known or None
-    )
+    given = fit.x, fit.success, _known(fit)
+    return program.jit(_propagated, layout, form, np.ndim(fit.success))(*given)
+
+
+def _known(fit: Any) -> tuple | None:
+    """The `Factors` and the doubts, or else what there is in their place."""
+    if (details := fit.details) is not None and details.factor is not None:
+        return Factors(details.factor, details.null), details.doubts
+    return None if fit.covariance is None else (fit.standard_errors, fit.correlation)
 
 
 def _propagated(program: Traced, layout: Layout, form: Layout, batch_dims: int, *fit: Any) -> tuple:
     def one(given: tuple) -> tuple[Array, Array]:
         program, p, success, known = given
-        values, rows = program(x := layout.flatten(p))
+        values, rows = patched(program, x := layout.flatten(p))
         if known is None:
             return values, jnp.full_like(values, jnp.nan)
-        predict, open_ = lambda x: program(x)[0], (-jnp.inf, jnp.inf)
-        values, rows = patch_nonfinite_jacobian(predict, x, values, rows, open_)
         factors, doubts = known if isinstance(known[0], Factors) else _recovered(layout, *known)
         errors = _errors(factors, doubts, rows.T.astype(x.dtype)).astype(values.dtype)
         return values, where(success & jnp.isfinite(values), errors, jnp.nan)

@@ -205,7 +205,7 @@ class Fit(Copyable):
         >>> print(list(fit.to_frame())[:4])
         ['k', 'k_error', 'chi_square', 'reduced_chi_square']
         """
-        return frames.frame(self._table())
+        return frames.frame(table_of(self))
 
     def to_xarray(self) -> Any:
         """The columns of `to_frame` as an xarray Dataset, on the coordinates that `dims=` found.
@@ -216,14 +216,7 @@ class Fit(Copyable):
         >>> print(f"{fits.to_xarray().k.sel(site='b'):.2f}")
         1.00
         """
-        return frames.dataset(self._table())
-
-    def _table(self) -> frames.Table:
-        names = ["chi_square", "reduced_chi_square", "dof"]
-        figures = {name: getattr(self, name) for name in names}
-        if self.loss == "likelihood":
-            figures = {"fun": self.result.fun, "aic": self.aic, "bic": self.bic}
-        return frames.Table.of(self.result, {"_error": self.standard_errors}, figures, self.labels)
+        return frames.dataset(table_of(self))
 
     def __getitem__(self, index: Any) -> "Fit":
         shape = np.shape(self.status)
@@ -237,3 +230,11 @@ class Fit(Copyable):
 
     def _repr_html_(self) -> str:
         return text.table(self.result, *display.describe(self))
+
+
+def table_of(fit: Fit) -> frames.Table:
+    if fit.loss == "likelihood":
+        figures = {"fun": fit.result.fun, "aic": fit.aic, "bic": fit.bic}
+    else:
+        figures = {name: getattr(fit, name) for name in ("chi_square", "reduced_chi_square", "dof")}
+    return frames.Table.of(fit.result, {"_error": fit.standard_errors}, figures, fit.labels)

@@ -26,7 +26,7 @@ from jaxqn.inference import error_bars, likelihood, sandwich
 from jaxqn.inference.error_bars import Doubt, ErrorBars
 from jaxqn.inference.sandwich import Scores
 from jaxqn.problem.constraints import constrained
-from jaxqn.problem.jacobians import patch_nonfinite_jacobian, with_jacobian
+from jaxqn.problem.jacobians import patched, with_jacobian
 from jaxqn.problem.objective import Objective
 from jaxqn.report.results import Result
 from jaxqn.solve import minimize
@@ -95,7 +95,8 @@ class _How:
 
     def pose(self, p0: PyTree, args: Any, groups: Any, constraints: PyTree) -> Likelihood:
         check_function(fun := self.fun, "fun", "fun(p, *args)")
-        layout, source, shapes = likelihood.real_layout(p0, "p0"), Source("fun", fun), []
+        layout, source = likelihood.real_layout(p0, "p0"), Source("fun", fun)
+        shapes: list[tuple[int, ...]] = []
         depth = (self.jac is True) + self.has_aux
         total = likelihood.summed(fun, depth, shapes.append)
         objective = Objective.of(total, layout, args, self.jac, self.has_aux, source)
@@ -190,8 +191,7 @@ def _assessed(
 
 
 def _scores(terms: Traced, groups: Array | None, x: Array) -> Scores:
-    predict, open_ = lambda x: terms(x)[0], (-jnp.inf, jnp.inf)
-    rows = patch_nonfinite_jacobian(predict, x, *terms(x), open_)[1]
+    rows = patched(terms, x)[1]
     # What is left is by a parameter on a bound, and must not reach the others in a factorisation.
     rows = where(jnp.isfinite(rows).all(1, keepdims=True), rows, 0)
     return Scores.of(rows, None if groups is None else groups.ravel(), None)

@@ -160,7 +160,7 @@ def _sums(residuals: Residuals, x: Array, status: Array, how: _Measure) -> tuple
     residuals = residuals if how.with_rows else residuals.without_rows(x)
     found = sums.at(residuals, how.eps, x, status == Status.NONFINITE_START)
     if how.is_robust:
-        groups = how.groups and data_sets.joined(how.sets, how.groups)
+        groups = None if how.groups is None else data_sets.joined(how.sets, how.groups)
         found = dataclasses.replace(found, scores=sums.scores(residuals, x, groups))
     return found, found.by_set(how.sets)
 

@@ -207,7 +207,8 @@ def dimension(objective: Objective, space: Space, x: Array) -> Array:
     """The number of directions in which x is free."""
     if not isinstance(space, Feasible):
         return space.dimension(x)
-    return space.dimension(x) - Chart.at(objective, space, x, jnp.finfo(x.dtype).eps).normals.rank
+    chart = Chart.at(objective, space, x, float(jnp.finfo(x.dtype).eps))
+    return space.dimension(x) - chart.normals.rank
 
 
 def _inverse_in_box(

@@ -1,7 +1,7 @@
-"""Errors that hold when the model of the noise does not, after Huber (1967) and White (1980).
+"""Errors that hold when the model of the noise does not, after White (1980).
 
 The covariance is A⁻¹ S Sᵀ A⁻¹. A is the information, and each column of S is the gradient of one
-observation's term, or the sum of those of one cluster (Liang and Zeger, 1986).
+observation's term, or the sum of those of one cluster.
 """
 
 from collections.abc import Mapping

@@ -60,6 +60,12 @@ def _reverse(function: Callable, vector: Array) -> tuple[Array, Array]:
     return values, lax.map(gradient, places, batch_size=_ROWS_AT_ONCE).T
 
 
+def patched(program: Callable, x: Array) -> tuple[Array, Array]:
+    """For a program that gives its values with their Jacobian, and has no bounds."""
+    values, rows = program(x)
+    return patch_nonfinite_jacobian(lambda x: program(x)[0], x, values, rows, (-jnp.inf, jnp.inf))
+
+
 def patch_nonfinite_jacobian(
     predict: Callable[[Array], Array], x: Array, values: Array, rows: Array, bounds: tuple
 ) -> tuple[Array, Array]:

@@ -42,3 +42,11 @@ def test_endings():
 def test_a_feasible_start_on_a_bound_is_no_success_by_itself():
     given = {"bounds": BOUNDS, "constraints": FORMS["linear"], "options": {"maxiter": 0}}
     assert minimize(rosen, [0, 0.1], **given).status == 9
+
+
+@pytest.mark.parametrize("most", [2, 4])
+def test_with_all_variables_fixed_the_constraints_decide(most):
+    total = scipy.optimize.LinearConstraint([[1, 1]], ub=most, keep_feasible=True)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="keep_feasible"):
+        result = jaxqn.scipy.minimize(np.sum, [0, 0], bounds=[(1, 1), (2, 2)], constraints=total)
+    assert (result.success, result.fun, result.nfev) == (most == 4, 3, 1)

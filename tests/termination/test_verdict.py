@@ -182,3 +182,14 @@ def test_gtol_sees_every_entry_of_a_long_gradient():
     assert solve(np.zeros(LONG))
     for entry in (0, 1, LONG - 1):
         assert not solve(np.eye(1, LONG, entry)[0])
+
+
+def test_a_point_with_nan_on_both_sides_and_a_slope_is_no_minimum():
+    result = jaxqn.minimize(lambda x: x + jnp.where(x == 1, 0.5, jnp.nan), 1.0)
+    assert result.status == jaxqn.Status.NONFINITE_REGION
+
+
+def test_a_variable_at_zero_is_not_flat_where_the_value_is_a_staircase(float32):
+    rastrigin = lambda x: jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x)) + 20
+    result = jaxqn.minimize(rastrigin, jnp.array([0.2, 0.1]), lower=-5, upper=5)
+    assert result.success and not result.flat.any()

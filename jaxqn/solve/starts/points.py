@@ -29,7 +29,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @node
 class Starts:
-    rows: Array  # one for each start
+    rows: Any  # one for each start
     in_unit_cube: bool = static()  # they are yet to be placed in the space, and x0 comes first
 
     @classmethod

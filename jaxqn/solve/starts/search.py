@@ -13,7 +13,7 @@ from jaxqn.arrays.ops import select
 from jaxqn.execution.apart import Apart
 from jaxqn.execution.batched import Batched
 from jaxqn.execution.driver import Driver
-from jaxqn.execution.rows import Own, spread
+from jaxqn.execution.rows import marked, spread
 from jaxqn.execution.task import Task
 from jaxqn.execution.threads import Threads
 from jaxqn.execution.vmap_rule import solve_one
@@ -78,8 +78,8 @@ def _descents_by(driver: Driver, first: Task, starts: Starts) -> tuple[Run, Sele
     if not isinstance(driver, Apart) or first.schedule.lanes or jax.default_backend() != "cpu":
         return first.jitted(_descents, starts)
     points, count = driver.call(_points, starts, first.solver, first.x), starts.count
-    runs = Batched(count, count, True, Threads(1)).solve(first._replace(x=Own(points)))
-    runs = spread(runs, count)
+    route = Batched(count, count, wide=True, threads=Threads(1))
+    runs = spread(route.solve(first._replace(x=marked(points))), count)
     return runs, driver.call_for_host(Selection.of, first.solver, runs, points)
 
 

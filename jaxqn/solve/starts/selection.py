@@ -101,7 +101,9 @@ class Selection(NamedTuple):
     def winner(self, solver: Solver) -> Run:
         assert self.best is not None
         least, eps = Ends.of(solver, self.best), solver.eps
-        hits = jnp.sum(self.ends.reach(least, self.sizes, eps), dtype=jnp.int32)
+        hits = jnp.sum(
+            self.ends.reach(least, self.sizes, eps) & (least.value < jnp.inf), dtype=jnp.int32
+        )
         is_far = least.value - self.failure > eps ** (_SAME_VALUE / 2) * jnp.abs(least.value)
         status = where(is_far & least.converged, self.failure_status, jnp.int32(Status.CONVERGED))
         failure = where(status == Status.CONVERGED, least.value, self.failure)
