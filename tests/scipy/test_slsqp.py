@@ -48,5 +48,5 @@ def test_a_feasible_start_on_a_bound_is_no_success_by_itself():
 def test_with_all_variables_fixed_the_constraints_decide(most):
     total = scipy.optimize.LinearConstraint([[1, 1]], ub=most, keep_feasible=True)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="keep_feasible"):
-        result = jaxqn.scipy.minimize(np.sum, [0, 0], bounds=[(1, 1), (2, 2)], constraints=total)
+        result = minimize(np.sum, [0, 0], bounds=[(1, 1), (2, 2)], constraints=total)
     assert (result.success, result.fun, result.nfev) == (most == 4, 3, 1)
