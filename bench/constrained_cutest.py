@@ -4,6 +4,7 @@ The problems and the test of an answer are those of the reference files.
 """
 
 import csv
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -100,22 +101,29 @@ def _is_solved(problems: Any, problem: Any, x: Any, best: float, looser: float) 
     return is_optimal and violation <= looser * problems.FEASIBLE
 
 
+def _outcome(problems: Any, row: dict, upper: np.ndarray, units: np.ndarray) -> dict[str, Outcome]:
+    problem, each = problems.load(name := row["name"]), {}
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        case = Case(problem, problems.load(name), upper, units)
+    for call, (x, success, evaluations) in _answers(case).items():
+        looser = _LOOSER if call == "float32" else 1
+        solved = _is_solved(problems, problem, x, float(row["best_known"]), looser)
+        each[call] = Outcome(name, bool(success), solved, int(evaluations))
+    return each
+
+
 def _outcomes() -> Iterator[dict[str, Outcome]]:
     """For each problem, in the order of their sizes, so that each solver is compiled once."""
     problems, rng = reference.load("constrained"), np.random.default_rng(0)
     with (reference.FOLDER / "constrained.csv").open() as file:
         rows = list(csv.DictReader(file))
     counts = lambda row: (int(row["equalities"]), int(row["inequalities"]))
-    for row in sorted(rows, key=lambda row: (int(row["n"]), sum(counts(row)))):
-        problem, upper = problems.load(name := row["name"]), np.repeat([0, np.inf], counts(row))
-        with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
-            in_float32 = problems.load(name)
-        case, each = Case(problem, in_float32, upper, 10 ** rng.uniform(-3, 3, upper.size + 1)), {}
-        for call, (x, success, evaluations) in _answers(case).items():
-            looser = _LOOSER if call == "float32" else 1
-            solved = _is_solved(problems, problem, x, float(row["best_known"]), looser)
-            each[call] = Outcome(name, bool(success), solved, int(evaluations))
-        yield each
+    sizes = lambda row: (int(row["n"]), sum(counts(row)))
+    for _, alike in itertools.groupby(sorted(rows, key=sizes), sizes):
+        jax.clear_caches()  # or the programs exhaust the memory mappings that a process may have
+        for row in alike:
+            upper = np.repeat([0, np.inf], counts(row))
+            yield _outcome(problems, row, upper, 10 ** rng.uniform(-3, 3, upper.size + 1))
 
 
 def _row(call: str, outcomes: list[dict[str, Outcome]]) -> tuple:
