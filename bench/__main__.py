@@ -19,7 +19,7 @@ TIMED = (
 COUNTED = (  # the longest first
     *("family", "cutest", "earlier_counts", "derivatives", "error_bars", "verdicts"),
     *("eager_verdicts", "certificates", "residuals", "constrained_cutest", "scipy_suite", "nist"),
-    *("constrained_derivatives", "inference", "preconditioning"),
+    *("starts_counts", "constrained_derivatives", "inference", "preconditioning"),
 )
 BENCHMARKS = TIMED + COUNTED
 

@@ -1,4 +1,4 @@
-"""How often and how fast `starts=` finds the best minimum, and what it costs in a batch."""
+"""How fast `starts=` finds the best minimum, and what it costs in a batch."""
 
 import resource
 import subprocess
@@ -17,7 +17,7 @@ from bench.measure import in_turns
 from bench.multimodal import PROBLEMS, Multimodal
 from bench.workloads import spot, spots
 
-SEEDS, STARTS = 100, 64
+STARTS, _TIMED_SEEDS = 64, 11
 _SAME = 1e-4  # relative to the value: a fit within this of the lowest has found the best minimum
 _SPOTS = {"lower": np.array([1, 0, 0, 0.5, 0]), "upper": np.array([2000, 8, 8, 4, 50])}
 
@@ -29,7 +29,7 @@ def _by_jaxqn(problem: Multimodal, y: np.ndarray, start: np.ndarray, **options: 
     return np.asarray(jaxqn.curve_fit(problem.model, start, problem.x, y, **options).x)
 
 
-def _one(problem: Multimodal, seed: int) -> np.ndarray:
+def race(problem: Multimodal, seed: int) -> np.ndarray:
     """For jaxqn and for the peer: whether it found the best minimum, and its time."""
     (truth, y), middle = problem.data(seed), np.mean(problem.bounds, axis=1)
     calls = (
@@ -49,9 +49,9 @@ def _one(problem: Multimodal, seed: int) -> np.ndarray:
 
 def _multimodal() -> Iterator[tuple]:
     for name, problem in PROBLEMS.items():
-        found = np.array([_one(problem, seed) for seed in range(SEEDS)])
-        ours, theirs = 1e3 * np.median(found[:, 2:], axis=0)
-        yield name, *found[:, :2].sum(0).astype(int), ours, theirs, theirs / ours
+        seconds = [race(problem, seed)[2:] for seed in range(_TIMED_SEEDS)]
+        ours, theirs = 1e3 * np.median(seconds, axis=0)
+        yield name, ours, theirs, theirs / ours
 
 
 def _spots(starts: int | None) -> Any:
@@ -77,8 +77,8 @@ def _batch() -> Iterator[tuple]:
 
 
 def run() -> None:
-    header = "", "best found", "by the peer", "ms", "the peer's ms", "times faster"
-    table("Multimodal fits", header, _multimodal())
+    header = "", "jaxqn", "`differential_evolution`", "times faster"
+    table("Multimodal fits, ms", header, _multimodal())
     header = "`starts`", "ms", "ratio", "peak memory, MB", "successes"
     table("20,000 `spots` from many starts", header, _batch())
 

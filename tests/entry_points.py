@@ -141,6 +141,15 @@ def constrained(mean, *args):
     return jaxqn.minimize(lambda x, *args: x, 0.0, args, constraints=floor).x
 
 
+def likelihood(mean, *args):
+    terms = lambda p, *args: (p - mean(*args) + np.array([-0.1, 0.1])) ** 2
+    return jaxqn.likelihood_fit(terms, 1.0, args, errors="robust").x
+
+
+def many_starts(mean, *args):
+    return jaxqn.minimize(objective(mean), 0.0, args, starts=3).x
+
+
 OF_RESIDUALS = [residuals, many_unknowns, root, errors_in_x, global_fit]
 EVERY_ENTRY_POINT = [*ENTRY_POINTS, watched, limited, fit_batch, profile, stochastic, derivative]
-EVERY_ENTRY_POINT += [*OF_RESIDUALS, constrained]
+EVERY_ENTRY_POINT += [*OF_RESIDUALS, constrained, likelihood, many_starts]

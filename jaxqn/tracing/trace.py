@@ -17,6 +17,7 @@ from jaxqn.arrays.trees import PyTree, T
 from jaxqn.arrays.varying import Axes
 from jaxqn.compat import fingerprint, jaxprs
 from jaxqn.compat.jaxprs import Jaxpr, constants_of
+from jaxqn.data import intake
 from jaxqn.data.layout import Layout
 from jaxqn.data.readings import Reading, with_args
 from jaxqn.linalg.products import unrounded_products
@@ -66,7 +67,20 @@ def trace(
         traced = _along_named_axes(on_leaves, arguments, layout, source.name)
         return _as_program(traced, arguments, layout, derive, source)
 
-    return meshes.on_either(on, reading.args)
+    try:
+        return meshes.on_either(on, reading.args)
+    except (TypeError, AttributeError) as error:
+        if "list" in str(error) and _holds_a_list(layout):
+            error.add_note(
+                f"A list in the start reaches `{source.name}` as a list. If an array is meant, "
+                "write `jnp.array([...])` in the start."
+            )
+        raise
+
+
+def _holds_a_list(layout: Layout) -> bool:
+    start = layout.structure.unflatten(["array" if shape else 0 for shape in layout.shapes])
+    return any(isinstance(part, list) for part in jax.tree.leaves(start, intake.is_number_list))
 
 
 def _along_named_axes(on_leaves: Callable, arguments: list, layout: Layout, name: str) -> _Trace:

@@ -221,3 +221,9 @@ def test_the_state_of_an_unfinished_result_never_steps_for_ever():
         jaxqn.step(rosenbrock, state)
     assert jax.jit(lambda state: jaxqn.step(rosenbrock, state))(state).status == Status.STOPPED
     assert not jaxqn.init(rosenbrock, state.x, warm_start=state).done
+
+
+def test_a_list_that_is_used_as_an_array_is_pointed_out():
+    fun = lambda p: jax.nn.log_softmax(p["logits"])[0]
+    with pytest.raises(TypeError, match=r"write `jnp.array\(\[...\]\)` in the start"):
+        jaxqn.minimize(fun, {"logits": [0.0, 1.0]})

@@ -159,3 +159,12 @@ def test_on_a_manifold_the_starts_lie_on_it():
     fun = lambda x: -jnp.sum(jnp.array([1, 2, 3]) * x**4)
     result = jaxqn.minimize(fun, np.eye(3)[0], manifold=jaxqn.manifolds.Sphere(3), starts=12)
     assert result.success and result.fun == pytest.approx(-3)
+
+
+@pytest.mark.slow
+def test_debug_nans_finds_nothing():
+    with jax.debug_nans(True):
+        result = jaxqn.minimize(wells, np.ones(1), starts=8, lower=-2, upper=2)
+        fit = jaxqn.curve_fit(lambda k, t: jnp.sin(k * t), 1.0, T, np.sin(2 * T) + 0.01, starts=8)
+    assert_allclose(result.x, floor(0.3), rtol=1e-6)
+    assert fit.x == pytest.approx(2, abs=0.01)

@@ -95,6 +95,30 @@ def leaving_a_saddle(size):
 EXAMINED_SIZES = 2, 130  # on either side of the change from axes to Krylov directions
 
 
+def disc():
+    return {"disc": jaxqn.Constraint(lambda x: x["a"] @ x["a"] + x["b"] ** 2, upper=2)}
+
+
+def after_the_second_release():
+    import xarray
+
+    state = jaxqn.init(valley, START, constraints=disc())
+    for _ in range(4):
+        state = jaxqn.step(valley, state)
+    terms = lambda mean, waits: jnp.log(mean) + waits / mean
+    robust = {"errors": "robust", "groups": np.arange(12) // 2, "lower": 1e-3}
+    cube = xarray.DataArray([COUNTS, 2 * COUNTS], {"site": ["a", "b"], "t": TIMES})
+    return {
+        "result-constrained": jaxqn.minimize(valley, START, constraints=disc()),
+        "state-constrained": state,
+        "fit-likelihood": jaxqn.likelihood_fit(terms, 1.0, (COUNTS,), **robust),
+        "fit-starts": fit(starts=8),
+        "fits-labelled": jaxqn.curve_fit_batch(
+            decay, {"height": 1, "rate": 1}, cube.t, cube, dims="t"
+        ),
+    }
+
+
 def make():
     made = {"fit": fit(), "batch": jax.vmap(solve_from)(np.array([1.0, np.nan, 2.0]))}
     made |= {"fits": fits(), "fits-robust": fits(loss="huber", f_scale=0.1, lower=0)}
@@ -103,7 +127,7 @@ def make():
         fun, start, options = problem(name)
         made[f"result-{name}"] = jaxqn.minimize(fun, start, **options)
         made[f"state-{name}"] = mid_run(name)
-    return made
+    return made | (after_the_second_release() if hasattr(jaxqn, "Constraint") else {})
 
 
 def contents(stored):
@@ -124,6 +148,12 @@ def contents(stored):
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
 
 
+def add(archive, sample, stored):
+    held = {path: [a.dtype.name, a.tolist()] for path, a in contents(stored).items()}
+    archive.writestr(f"{sample}.pickle", pickle.dumps(stored))
+    archive.writestr(f"{sample}.json", json.dumps(held))
+
+
 def write(name):
     ARCHIVES.mkdir(exist_ok=True)
     with (
@@ -131,9 +161,7 @@ def write(name):
         zipfile.ZipFile(ARCHIVES / f"{name}.zip", "x", zipfile.ZIP_DEFLATED) as archive,
     ):
         for sample, stored in make().items():
-            held = {path: [a.dtype.name, a.tolist()] for path, a in contents(stored).items()}
-            archive.writestr(f"{sample}.pickle", pickle.dumps(stored))
-            archive.writestr(f"{sample}.json", json.dumps(held))
+            add(archive, sample, stored)
 
 
 def read(path, sample):

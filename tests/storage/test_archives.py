@@ -25,6 +25,11 @@ later_archives = pytest.mark.parametrize(
     [path for path in ARCHIVES if not path.stem.startswith(("8a4cbe2", "format-1"))],
     ids=lambda path: path.stem,
 )
+latest_archives = pytest.mark.parametrize(
+    "archive",
+    [path for path in ARCHIVES if not path.stem.startswith(("8a4cbe2", "format-1", "dcfbb2b"))],
+    ids=lambda path: path.stem,
+)
 every_run = pytest.mark.parametrize("name", samples.OPTIONS)
 
 
@@ -106,6 +111,33 @@ def test_a_state_in_mid_examination(archive, size):
         state = jaxqn.step(samples.saddle, state)
     assert state.status == Status.CONVERGED
     assert_allclose(np.abs(state.x), 50**0.5)
+
+
+@latest_archives
+def test_a_result_with_constraints(archive):
+    stored = opened(archive, "result-constrained", jaxqn.Result)
+    assert "disc" in repr(stored) and stored.violation < 1e-12
+    assert_allclose(stored.jac["b"], stored.multipliers["disc"] * 2 * stored.x["b"], rtol=1e-6)
+
+
+@latest_archives
+@pytest.mark.slow
+def test_a_state_with_constraints(archive):
+    state = opened(archive, "state-constrained", jaxqn.State)
+    while not state.done:
+        state = jaxqn.step(samples.valley, state, (), samples.disc())
+    assert state.status == Status.CONVERGED
+    assert_allclose(state.fun, opened(archive, "result-constrained", jaxqn.Result).fun, rtol=1e-9)
+
+
+@latest_archives
+def test_what_follows_from_a_fit(archive):
+    likelihood = opened(archive, "fit-likelihood", jaxqn.Fit)
+    assert_allclose(likelihood.aic, 2 + 24 * (np.log(samples.COUNTS.mean()) + 1))
+    assert_allclose(likelihood.derive(lambda mean: 3 * mean)[1], 3 * likelihood.standard_errors)
+    assert 1 < opened(archive, "fit-starts", jaxqn.Fit).hits <= 8
+    heights = opened(archive, "fits-labelled", jaxqn.Fit).to_xarray().height
+    assert_allclose(heights.sel(site="b"), 2 * heights.sel(site="a"))
 
 
 def test_records_keep_the_keys_of_their_format():

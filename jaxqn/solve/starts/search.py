@@ -46,6 +46,8 @@ def solve(task: Task) -> Run:
 
 def driven(driver: Driver, task: Task) -> Run:
     """From Python, so that a new model compiles only itself."""
+    if jax.debug_nans.value:  # which would object to the state between two phases
+        return task.jitted(solve)
     alone, call, solver = task._replace(starts=None), driver.call_for_host, task.solver
     runs, selection = _descents_by(driver, _first_phase(alone), task.starts)
     while selection.waiting.any():
