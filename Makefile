@@ -26,8 +26,10 @@ lint: $(VENV)/.has-lint
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=120 $(if $(SAVE),--inplace) notebooks/*.ipynb
 
-docs: $(VENV)/.has-plot
-	$(BIN)/python docs/make_api.py
+# The manual as a site. Any warning fails the build, and so does a link to a missing page or section.
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/docs/index.html"
 
 # Measures, and rewrites the manual's tables, the chart and the README's figures.
 # `make bench ONLY="batches large"` runs a part.

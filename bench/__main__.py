@@ -14,14 +14,15 @@ from bench.reference import Missing
 
 TIMED = (
     *("batches", "fits", "compiling", "large", "bounded", "scaling", "calls", "tuning"),
-    *("manifolds", "pinn", "stochastic", "large_fits", "constraints", "starts", "earlier"),
+    *("manifolds", "pinn", "stochastic", "large_fits", "constraints", "starts"),
 )
 COUNTED = (  # the longest first
-    *("family", "cutest", "earlier_counts", "derivatives", "error_bars", "verdicts"),
+    *("family", "cutest", "derivatives", "error_bars", "verdicts"),
     *("eager_verdicts", "certificates", "residuals", "constrained_cutest", "scipy_suite", "nist"),
     *("starts_counts", "constrained_derivatives", "inference", "preconditioning"),
 )
 BENCHMARKS = TIMED + COUNTED
+BESIDE_A_COMMIT = "earlier", "earlier_counts"  # for development: they run only when named
 
 
 def run(name: str) -> None:
@@ -38,12 +39,12 @@ def run(name: str) -> None:
 
 
 def main(names: Sequence[str]) -> None:
-    if unknown := set(names) - set(BENCHMARKS):
+    if unknown := set(names) - {*BENCHMARKS, *BESIDE_A_COMMIT}:
         raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
     if len(names) == 1:
         return run(*names)
     # Each has its own process, so that none is timed amid another's memory.
-    codes = {name: subprocess.call(_command(name)) for name in names if name in TIMED}
+    codes = {name: subprocess.call(_command(name)) for name in names if name not in COUNTED}
     counted = [name for name in COUNTED if name in names]
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as threads:
         codes |= zip(counted, threads.map(_beside_others, counted), strict=True)

@@ -10,12 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
-from bench import earlier
 from bench.manual import table
 from bench.measure import in_turns
 from bench.workloads import PEAK_GRID, Workload, logits, peak, peaks, rosenbrock
-
-UNTRACED = "8a4cbe2"  # the release that did not trace the objective at each call
 
 
 def _warm_calls(peak_fit: Workload, regression: Workload) -> Iterator[tuple]:
@@ -33,19 +30,16 @@ def _warm_calls(peak_fit: Workload, regression: Workload) -> Iterator[tuple]:
     }
 
     def row(name: str, call: functools.partial, trace: functools.partial) -> tuple:
-        calls = {
-            k: functools.partial(call, version) for k, version in earlier.versions(UNTRACED).items()
-        }
-        before, now, traced = in_turns({**calls, "trace": trace}, 300, 4).values()
-        return name, before.ms, now.ms, traced.ms, (now.seconds - before.seconds) / traced.seconds
+        calls = {"call": call, "trace": trace}
+        in_turns(calls, 1, 1)  # compiles
+        return name, *(timing.ms for timing in in_turns(calls, 300, 4).values())
 
     # A new lambda each time, since JAX would remember the trace of a function that it has seen.
     trace = lambda fun, *inputs: jax.make_jaxpr(lambda *inputs: fun(*inputs))(*inputs) and None
     for name, (fun, x0, args) in problems.items():
-        solve = lambda fun, x0, args, version: version.minimize(fun, x0, args).x
-        call = functools.partial(solve, fun, x0, args)
+        call = functools.partial(jaxqn.minimize, fun, x0, args)
         yield row(name, call, functools.partial(trace, fun, x0, *args))
-    fit = functools.partial(lambda v: v.curve_fit(peak, spot[0], PEAK_GRID, *spot[1]).x)
+    fit = functools.partial(jaxqn.curve_fit, peak, spot[0], PEAK_GRID, *spot[1])
     yield row("curve_fit of a peak", fit, functools.partial(trace, peak, spot[0], PEAK_GRID))
 
 
@@ -60,7 +54,7 @@ def _memory() -> Iterator[tuple]:
 
 
 def run() -> None:
-    header = "problem", f"at {UNTRACED}", "now", "one trace", "traces added"
+    header = "problem", "the call", "of which the trace"
     problems = peaks(1), logits(1)
     with jax.enable_x64(False):  # so that NumPy's float64 has to be checked
         table("A warm call, in ms", header, _warm_calls(*problems))

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxqn
-from bench import earlier, fading
+from bench import fading
 from bench.examiner import Examiner
 from bench.families import FAMILIES, HELD_OUT, Family, T
 from bench.hard_families import HARD_FAMILIES, HARD_HELD_OUT, KINDS, LARGE
@@ -152,10 +152,8 @@ def counts(
 
 
 def _beside_the_peers() -> None:
-    before, now = earlier.versions().values()
     solvers = {
-        "jaxqn": functools.partial(with_jaxqn, now),
-        f"jaxqn at {earlier.COMMIT}": functools.partial(with_jaxqn, before),
+        "jaxqn": functools.partial(with_jaxqn, jaxqn),
         "SciPy BFGS": _scipy,
         "optimistix BFGS": _optimistix,
     }

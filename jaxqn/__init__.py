@@ -46,7 +46,7 @@ from jaxqn.solve.minimize import minimize
 from jaxqn.solve.stepping import init, result, step
 from jaxqn.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BFGS",

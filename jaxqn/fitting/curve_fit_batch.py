@@ -78,8 +78,8 @@ def curve_fit_batch(
             A row that cannot be fitted fails alone, and is left out.
         mask: Shaped like those axes. Where it is False, the status is NOT_RUN.
         mesh, progress, chunk_size: As in `minimize_batch`.
-        args, loss, f_scale, absolute_sigma, nan_policy: As in `curve_fit`.
-        sigma_x, errors, groups, **options: As in `curve_fit`.
+        args, loss, f_scale, absolute_sigma, nan_policy, sigma_x, errors, groups: As in `curve_fit`.
+        **options: As in `curve_fit`.
 
     >>> t = np.arange(8.0)
     >>> cube = np.random.default_rng(0).poisson(900 * np.exp(-t / 2), (3, 4, 8))

@@ -35,25 +35,28 @@ class Fit(Copyable):
     inf
     """
 
-    result: Result  # of the minimisation; its `fun` is the sum of the loss
-    # In the order of `jax.tree.leaves(x)`, each leaf ravelled. None without error bars.
+    result: Result  #: Of the minimisation. Its `fun` is the sum of the loss.
+    #: In the order of `jax.tree.leaves(x)`, each leaf ravelled. None without error bars.
     covariance: Any
-    dof: Array  # observations less determined parameters
-    absolute_sigma: bool = static()
+    dof: Array  #: The observations, less the determined parameters.
+    absolute_sigma: bool = static()  #: Whether the scale of the noise was given, and not estimated.
     details: Details | None = None  # internal
     loss: str = static(default="linear")
     labels: Labels | None = static(default=None)  # internal: of a batch's axes, from xarray
 
     @property
     def x(self) -> PyTree:
+        """The estimates, shaped like the start."""
         return self.result.x
 
     @property
     def success(self) -> Array:
+        """Whether the status is `CONVERGED`."""
         return self.result.success
 
     @property
     def status(self) -> Array:
+        """The number of a `Status`."""
         return self.result.status
 
     @property
@@ -68,6 +71,7 @@ class Fit(Copyable):
 
     @property
     def message(self) -> str:
+        """Why the fit has ended, in words."""
         return display.message(self)
 
     @property

@@ -44,7 +44,8 @@ def least_squares(
         absolute_sigma: Whether the residuals are already divided by their standard deviations.
             If not, their common one is estimated from them.
         nan_policy: "omit" leaves out the residuals that are NaN at the start.
-        args, loss, f_scale, **options: As in `curve_fit`, but for the Poisson loss.
+        args, loss, f_scale: As in `curve_fit`, but for the Poisson loss.
+        **options: As in `curve_fit`.
 
     >>> points = jnp.array([[3.1, 2.0], [1.0, 3.9], [-1.0, 2.1], [1.1, 0.0], [2.4, 3.4]])
     >>> off_circle = lambda c: jnp.linalg.norm(points - c["centre"], axis=1) - c["radius"]

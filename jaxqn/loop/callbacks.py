@@ -20,13 +20,13 @@ class Iterate(NamedTuple):
     1
     """
 
-    x: PyTree
-    fun: Array
-    jac: PyTree
-    gradient_norm: Array
-    nit: Array
-    nfev: Array
-    aux: PyTree
+    x: PyTree  #: The present point.
+    fun: Array  #: The value there.
+    jac: PyTree  #: The gradient there, shaped like `x`.
+    gradient_norm: Array  #: The largest entry of the projected gradient, in absolute value.
+    nit: Array  #: The number of iterations.
+    nfev: Array  #: The number of evaluations, each of the value with its gradient.
+    aux: PyTree  #: What the function returned beside its value, under `has_aux`.
 
 
 def ask(callback: Callable[[Iterate], Any], iterate: Iterate) -> bool:

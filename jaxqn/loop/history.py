@@ -19,11 +19,11 @@ class History(NamedTuple):
     4.0 0.0
     """
 
-    fun: Array
-    gradient_norm: Array  # the largest entry of the projected gradient, in absolute value
-    step: Array  # the multiple of the search direction that led here
-    nfev: Array
-    x: PyTree  # None unless history="x"
+    fun: Array  #: The value.
+    gradient_norm: Array  #: The largest entry of the projected gradient, in absolute value.
+    step: Array  #: The multiple of the search direction that led here.
+    nfev: Array  #: The number of evaluations so far.
+    x: PyTree  #: None unless `history="x"`.
 
 
 def empty(length: int, x: Array, with_x: bool) -> History:

@@ -147,19 +147,19 @@ class Result(Copyable):
     [False  True] Converged. The value does not depend on x[1] here.
     """
 
-    x: PyTree
-    fun: Array
-    jac: PyTree
-    gradient_norm: Array  # the largest entry of the projected gradient, in absolute value
-    success: Array
-    status: Array
-    nit: Array
-    nfev: Array
-    aux: PyTree
-    active: PyTree  # like x: -1 on the lower bound, 1 on the upper, else 0. None without bounds
-    history: History | None
+    x: PyTree  #: The solution, shaped like the start.
+    fun: Array  #: The value there.
+    jac: PyTree  #: The gradient there, shaped like `x`.
+    gradient_norm: Array  #: The largest entry of the projected gradient, in absolute value.
+    success: Array  #: Whether the status is `CONVERGED`.
+    status: Array  #: The number of a `Status`.
+    nit: Array  #: The number of iterations.
+    nfev: Array  #: The number of evaluations, each of the value with its gradient.
+    aux: PyTree  #: What the function returned beside its value, under `has_aux`.
+    active: PyTree  #: Like `x`: -1 on the lower bound, 1 on the upper, else 0. Or None.
+    history: History | None  #: If it was asked for.
     state: State
-    flat: PyTree = None  # like x: True where a variable has stopped affecting the value
+    flat: PyTree = None  #: Like `x`: True where a variable has stopped affecting the value.
 
     @property
     def hess_inv(self) -> InverseHessian:

@@ -10,7 +10,7 @@ from jaxqn.search.bracket import BracketingSearch
 
 @dataclasses.dataclass(frozen=True)
 class StrongWolfe(BracketingSearch):
-    """Accept a step t when f(t) <= f(0) + c1 t f'(0) and |f'(t)| <= c2 |f'(0)|.
+    """Accept a step t when `f(t) <= f(0) + c1 t f'(0)` and `|f'(t)| <= c2 |f'(0)|`.
 
     A smaller `c2` makes each search more exact, and dearer. Like the other line searches, it
     settles for its lowest point after `max_trials` evaluations.
@@ -38,7 +38,7 @@ class StrongWolfe(BracketingSearch):
 
 @dataclasses.dataclass(frozen=True)
 class Wolfe(StrongWolfe):
-    """The weak conditions: f(t) <= f(0) + c1 t f'(0) and f'(t) >= c2 f'(0).
+    """The weak conditions: `f(t) <= f(0) + c1 t f'(0)` and `f'(t) >= c2 f'(0)`.
 
     >>> found = jaxqn.line_search(lambda x: x**2, -1.0, 1.95, search=jaxqn.Wolfe())
     >>> print(found.step)  # the strong conditions refuse this overshoot

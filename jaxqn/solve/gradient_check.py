@@ -24,12 +24,12 @@ class GradientCheck:
     True
     """
 
-    ok: bool
-    worst: str  # the name of the entry
-    given: float
-    expected: float
-    error: float  # relative
-    against: str
+    ok: bool  #: Whether all entries agree.
+    worst: str  #: The name of the entry that agrees least.
+    given: float  #: Its value in the gradient that was checked.
+    expected: float  #: Its value in the reference.
+    error: float  #: Their relative difference.
+    against: str  #: What the reference is.
 
     def __bool__(self) -> bool:
         return self.ok

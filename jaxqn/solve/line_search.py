@@ -29,14 +29,14 @@ class LineSearchResult(NamedTuple):
     False
     """
 
-    step: Array
-    x: PyTree
-    fun: Array
-    jac: PyTree
-    success: Array  # the step meets the search's conditions
-    status: Array
-    nfev: Array  # the start counts as one
-    aux: PyTree
+    step: Array  #: The multiple of the direction.
+    x: PyTree  #: The point that it leads to.
+    fun: Array  #: The value there.
+    jac: PyTree  #: The gradient there, shaped like `x`.
+    success: Array  #: Whether the step meets the search's conditions.
+    status: Array  #: The number of a `Status`.
+    nfev: Array  #: The number of evaluations, of which the start is one.
+    aux: PyTree  #: What the function returned beside its value, under `has_aux`.
 
 
 @in_any_context()

@@ -1,9 +1,11 @@
 """Record the checkout as a release that every later one must honour: `make release NAME=...`."""
 
+import doctest
 import enum
 import importlib
 import inspect
 import json
+import pkgutil
 import re
 import sys
 from pathlib import Path
@@ -54,6 +56,15 @@ def code_blocks(text, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
+def docstring_examples():
+    """Each from its first prompt on."""
+    names = [info.name for info in pkgutil.walk_packages(jaxqn.__path__, "jaxqn.")]
+    modules = [importlib.import_module(name) for name in names if ".legacy." not in name]
+    found = (each for module in modules for each in doctest.DocTestFinder().find(module))
+    texts = (inspect.cleandoc(each.docstring) for each in found if each.examples)
+    return [text[text.index(">>>") :] + "\n" for text in texts]
+
+
 def manual(root):
     """The scripts of each page, and the examples with their output."""
     texts = {page.name: page.read_text() for page in [root / "README.md", *root.glob("docs/*.md")]}
@@ -61,6 +72,7 @@ def manual(root):
         name: {language: code_blocks(text, language) for language in ("python", "pycon")}
         for name, text in sorted(texts.items())
     }
+    pages["api.md"]["pycon"] = docstring_examples()
     return {name: blocks for name, blocks in pages.items() if any(blocks.values())}
 
 
