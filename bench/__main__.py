@@ -14,7 +14,7 @@ from bench.reference import Missing
 
 TIMED = (
     *("batches", "fits", "compiling", "large", "bounded", "scaling", "calls", "tuning"),
-    *("manifolds", "pinn", "stochastic", "large_fits", "constraints", "starts"),
+    *("manifolds", "pinn", "stochastic", "hard_fits", "large_fits", "constraints", "starts"),
 )
 COUNTED = (  # the longest first
     *("family", "cutest", "derivatives", "error_bars", "verdicts"),

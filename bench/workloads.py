@@ -140,6 +140,53 @@ def spots(side: int = 9, batch: int = 20_000, seed: int = 0) -> Spots:
     return Spots(starts.astype("float32"), pixels, counts.astype("float32"))
 
 
+class Curves(NamedTuple):
+    """A batch of fits in float32, all from one start. The model takes NumPy or JAX."""
+
+    model: Callable[..., Any]
+    start: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    truth: np.ndarray
+    bounds: tuple = (-np.inf, np.inf)
+
+    @classmethod
+    def of(cls, model: Callable, start: Any, x: Any, truth: Any, noise: Any) -> "Curves":
+        y = np.array([model(p, x, np) for p in truth]) + noise
+        return cls(model, *(np.asarray(part, "float32") for part in (start, x, y)), truth)
+
+
+def _two_decays(p: Any, t: Any, xp: Any = jnp) -> Any:
+    return p[0] * xp.exp(-p[1] * t) + p[2] * xp.exp(-p[3] * t)
+
+
+def hard_decays(batch: int = 10_000, seed: int = 0) -> Curves:
+    """The curves of `decays`, within bounds and from a poor start. Some are nearly degenerate."""
+    rng, t = np.random.default_rng(seed), np.geomspace(0.02, 5, 32)
+    truth = rng.uniform([0.05, 0.2, 0.05, 1], [1, 1, 1, 8], (batch, 4))
+    curves = Curves.of(_two_decays, [3, 0.05, 3, 20], t, truth, rng.normal(0, 0.02, (batch, 32)))
+    return curves._replace(bounds=(0, 100))
+
+
+def _lines(p: Any, x: Any, xp: Any = jnp) -> Any:
+    """Gaussians, each with a height, a centre and a width, and then a polynomial background."""
+    count = len(p) // 3
+    total = sum(c * x**k for k, c in enumerate(p[3 * count :]))
+    for height, centre, width in p[: 3 * count].reshape(count, 3):
+        total += height * xp.exp(-(((x - centre) / width) ** 2) / 2)
+    return total
+
+
+def spectra(size: int, points: int, batch: int = 2_000, seed: int = 0) -> Curves:
+    """Overlapping lines with `size` parameters. The start has their usual places and widths."""
+    rng, x, count = np.random.default_rng(seed), np.linspace(0, 1, points), size // 3
+    lines = [(1, (k + 1) / (count + 1), 0.25 / (count + 1)) for k in range(count)]
+    start = np.append(lines, np.zeros(size % 3))
+    spread = np.append([(0.5, 0.7 * width, 0.3 * width) for *_, width in lines], [0.3] * (size % 3))
+    truth = start + spread * rng.uniform(-1, 1, (batch, size))
+    return Curves.of(_lines, start, x, truth, rng.normal(0, 0.05, (batch, points)))
+
+
 def reprojection(x: dict, camera: Any, point: Any, pixels: Any, xp: Any = jnp) -> Any:
     """How far from its `pixels` each `camera` sees its `point`. A turn is a Cayley vector."""
     axis, place = x["turns"][camera], x["points"][point]
