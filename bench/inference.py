@@ -56,8 +56,7 @@ def _beside_lmfit(curve: Curve, y: np.ndarray) -> tuple[float, float, float]:
     import lmfit
 
     parameters = lmfit.create_params(**curve.truth, derived={"expr": curve.quantity})
-    plain = lambda x, **p: curve.formula(x, np, **{name: p[name] for name in curve.truth})
-    peer = lmfit.Model(plain, ["x"], list(curve.truth)).fit(y, parameters, x=_X)
+    peer = lmfit.Model(curve.formula, ["x", "xp"]).fit(y, parameters, x=_X, xp=np)
     fit = jaxqn.curve_fit(curve.model, curve.truth, _X, y)
     centre, _, high = fit.predict(curve.model, _X[1:])
     return (

@@ -29,7 +29,8 @@ def stepped(mean, *args):
 
 
 def under_vmap(mean, *args):
-    return jax.vmap(lambda x0: jaxqn.minimize(objective(mean), x0, args).x)(jnp.zeros(2))[0]
+    solve = lambda x0: jaxqn.minimize(objective(mean), x0, args, gtol=1e-5).x
+    return jax.vmap(solve)(jnp.zeros(2))[0]
 
 
 def batch(mean, *args):

@@ -71,6 +71,7 @@ def on_circle(centre, radius):
     return jaxqn.minimize(lambda x: jnp.sum((x - centre) ** 2), jnp.ones(2), constraints=circle).x
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_a_batch_in_which_one_fails(float32):
     centres, radii = jnp.array([[3.0, 4], [0, 2], [1, 1]]), jnp.array([2.0, 1, -1])
     loss = lambda centres, radii: jax.vmap(on_circle)(centres, radii)[:2, 0].sum()

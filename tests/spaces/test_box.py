@@ -121,7 +121,7 @@ def test_bad_bounds_are_named(x0, bounds, named):
 
 
 def test_bad_traced_bounds_fail_alone():
-    solve = lambda lower: jaxqn.minimize(bowl, np.zeros(2), (0.0,), lower=lower, upper=1.0)
+    solve = lambda lower: jaxqn.minimize(bowl, np.zeros(2), (0.0,), lower=lower, upper=1, gtol=1e-8)
     result = jax.vmap(solve)(np.array([0.5, 2.0, np.nan]))
     assert result.status.tolist() == [Status.CONVERGED, *[Status.INVALID_BOUNDS] * 2]
     assert_array_equal(result.x[0], 0.5)

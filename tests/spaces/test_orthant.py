@@ -84,7 +84,7 @@ def test_l1_logistic_regression(scaled):
 
 
 def test_bad_penalties():
-    solve = lambda l1: jaxqn.minimize(jnp.cosh, 1.0, method=jaxqn.OWLQN(l1))
+    solve = lambda l1: jaxqn.minimize(jnp.cosh, 1.0, method=jaxqn.OWLQN(l1), gtol=1e-8)
     with pytest.raises(ValueError, match="`l1`"):
         solve(-1.0)
     assert jax.vmap(solve)(np.array([1.0, -1.0])).status.tolist() == [
