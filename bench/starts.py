@@ -1,10 +1,11 @@
 """How fast `starts=` finds the best minimum, and what it costs in a batch."""
 
-import resource
+import ctypes
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -60,10 +61,15 @@ def _spots(starts: int | None) -> Any:
     return lambda: jaxqn.curve_fit_batch(spot, p0, pixels, counts, **options)
 
 
-def _peak_megabytes(starts: int | None) -> float:
-    """Of a new process, with its compiling."""
+def _megabytes(starts: int | None) -> list[float]:
+    """Of a new process: its peak while it compiles, and what a warm call adds at most."""
     command = [sys.executable, "-m", __name__, str(starts or 0)]
-    return float(subprocess.check_output(command))
+    return list(map(float, subprocess.check_output(command).split()))
+
+
+def _peak_megabytes() -> float:
+    """`getrusage` would give the parent's peak, if that is higher."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def _batch() -> Iterator[tuple]:
@@ -73,16 +79,28 @@ def _batch() -> Iterator[tuple]:
         timings = in_turns(calls, rounds=5, budget=10)
     for starts, timing in timings.items():
         ratio, success = timing.seconds / timings[None].seconds, int(timing.output.success.sum())
-        yield starts or "none", timing.ms, ratio, _peak_megabytes(starts), success
+        yield starts or "none", timing.ms, ratio, success, *_megabytes(starts)
 
 
 def run() -> None:
     header = "", "jaxqn", "`differential_evolution`", "times faster"
     table("Multimodal fits, ms", header, _multimodal())
-    header = "`starts`", "ms", "ratio", "peak memory, MB", "successes"
+    header = (
+        "`starts`",
+        "ms",
+        "ratio",
+        "successes",
+        "peak of the first call, MB",
+        "a warm call adds, MB",
+    )
     table("20,000 `spots` from many starts", header, _batch())
 
 
 if __name__ == "__main__":
-    jax.block_until_ready(_spots(int(sys.argv[1]) or None)())
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    jax.block_until_ready((call := _spots(int(sys.argv[1]) or None))())
+    print(_peak_megabytes())
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse what the compiler has freed
+    Path("/proc/self/clear_refs").write_text("5")  # lowers the peak to the present size
+    before = _peak_megabytes()
+    jax.block_until_ready(call())
+    print(_peak_megabytes() - before)

@@ -22,7 +22,7 @@ def test_a_refit_is_bfgs_across_the_valley():
     for _ in range(3):
         x = np.asarray(refit.target)
         visits.append(x)
-        sample = Sample(None, None, jnp.asarray(x @ hessian @ x / 2), None, None, False)
+        sample = Sample(None, None, jnp.asarray(x @ hessian @ x / 2), None, None, False, None)
         refit, _ = refit.read(sample, hessian @ x, noise, np.zeros(4, bool))
     for s in np.diff(visits, axis=0):
         inverse = jaxqn.updates.bfgs_inverse(inverse, s, hessian @ s)

@@ -184,8 +184,9 @@ def test_gtol_sees_every_entry_of_a_long_gradient():
         assert not solve(np.eye(1, LONG, entry)[0])
 
 
-def test_a_point_with_nan_on_both_sides_and_a_slope_is_no_minimum():
-    result = jaxqn.minimize(lambda x: x + jnp.where(x == 1, 0.5, jnp.nan), 1.0)
+@pytest.mark.parametrize("join", [jnp.add, jnp.multiply], ids=["the value", "the gradient too"])
+def test_a_point_with_nan_on_both_sides_and_a_slope_is_no_minimum(join):
+    result = jaxqn.minimize(lambda x: join(x, jnp.where(x == 1, 0.5, jnp.nan)), 1.0)
     assert result.status == jaxqn.Status.NONFINITE_REGION
 
 

@@ -61,12 +61,13 @@ class Sample(NamedTuple):
     slope: Array  # g.s, at the candidate
     curvature: Array  # s.y
     clipped: Array  # a bound was in the way
+    forecast: Array  # the `slope` again, but known even if the probe's gradient is NaN
 
     @classmethod
     def of(cls, at: Candidate, secant: Secant, change: Array) -> "Sample":
         s, y = (at.space.tangent(at.point.x, vector) for vector in (secant.s, secant.y))
         slope = secant.new_forecast - secant.sy
-        return cls(s, y, change, slope, secant.sy, jnp.asarray(secant.bent))
+        return cls(s, y, change, slope, secant.sy, jnp.asarray(secant.bent), secant.forecast)
 
     @property
     def trapezoid_error(self) -> Array:
@@ -262,7 +263,7 @@ def read(probe: Probe, sample: Sample, line: Line, noise: Array, eps: float) -> 
     # A variable near zero seems to have no effect, since its moves are scaled by its size. It is
     # not flat if the value follows its slope, or if other variables were cancelling its effect.
     sloping = probe.sloping | (jnp.abs(signal.rise) < jnp.abs(slope) / 4 - NEGLIGIBLE)
-    sloping |= probe.mirrored & (least == jnp.inf) & (jnp.abs(slope) > NEGLIGIBLE)
+    sloping |= probe.mirrored & (least == jnp.inf) & (jnp.abs(sample.forecast) > NEGLIGIBLE * noise)
     no_effect = probe.no_effect | far & (least < NEGLIGIBLE) & ~quadratic & (line.unit > 0)
     no_effect &= ~sloping & ~corrected & (line.cancelled * short * short <= NEGLIGIBLE * noise)
     lowest, highest = _POLYNOMIAL_POWERS
