@@ -1,6 +1,5 @@
 """Pictures of runs, batches and fits. Each takes `ax=` and returns the axes that it drew on."""
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -232,8 +231,8 @@ def profile(
     layout = fit.result.state.solver.layout
     check_choice("name", name, names := tuple(frames.names(layout)))
     own = lambda tree: layout.flatten(tree, np)[names.index(name)]
-    intervals = functools.partial(fit.profile_intervals, model, *data, **more)
-    ends = [intervals(level=level) for level in _PROFILE_LEVELS]
+    intervals: Callable[..., tuple] = fit.profile_intervals
+    ends = [intervals(model, *data, level=level, **more) for level in _PROFILE_LEVELS]
     low, high = np.array([list(map(own, pair)) for pair in ends]).T
     rises = np.array([fit.multiplier(level) for level in _PROFILE_LEVELS]) ** 2
     places, rises = np.r_[low[::-1], own(fit.x), high], np.r_[rises[::-1], 0, rises]

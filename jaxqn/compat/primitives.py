@@ -66,6 +66,24 @@ INDEX_STEPS: dict[str, Callable[..., Any]] = {
     ),
 }
 
+# How a vector is taken apart, in NumPy. Each gives a list.
+PIECES: dict[str, Callable[..., Any]] = {
+    "slice": lambda a, start_indices, limit_indices, strides: [
+        a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
+    ],
+    "squeeze": lambda a, dimensions: [a.squeeze(dimensions)],
+    "reshape": lambda a, new_sizes, dimensions, **_: [
+        (a if dimensions is None else a.transpose(dimensions)).reshape(new_sizes)
+    ],
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
+    "convert_element_type": lambda a, new_dtype, **_: [a.astype(new_dtype)],
+}
+# What a linearised program has, if the model is arithmetic on arrays.
+CHEAP_LINEAR = frozenset(PIECES) | _names(
+    "add add_any sub mul div neg select_n broadcast_in_dim concatenate reduce_sum transpose"
+)
+
 
 # What an operation on whole numbers means in floats, where the same primitive would not do.
 IN_FLOATS: dict[str, Callable[..., Any]] = {

@@ -1,5 +1,6 @@
 """The Jacobian of a model, as one row for each parameter."""
 
+import contextlib
 from collections.abc import Callable
 
 import jax
@@ -8,17 +9,22 @@ from jax import Array, lax
 
 from jaxqn.arrays.ops import clip, cond_any_lane, is_positive, where
 from jaxqn.arrays.varying import widened_like
+from jaxqn.compat.errors import NO_DERIVATIVE
 from jaxqn.data.layout import Layout
 from jaxqn.linalg.products import diagonal_matrix, vecmat
-from jaxqn.tracing import autodiff_modes
+from jaxqn.tracing import autodiff_modes, sparse_tangents
 from jaxqn.tracing.long_rows import ravelling
 
 _ROWS_AT_ONCE = 256  # of a Jacobian in reverse mode, each of which keeps the model's whole tape
+_SPARSE_SIZES = range(7, 33)  # parameters: fewer gain little, and more take long to compile
 
 
 def with_jacobian(predict: Callable, layout: Layout, vector: Array) -> tuple[Array, Array]:
     """The values and their Jacobian, in forward mode if the model allows it."""
     flat = ravelling(lambda vector: predict(layout.unflatten(vector)))
+    if vector.size in _SPARSE_SIZES:
+        with contextlib.suppress(sparse_tangents.Dense, *NO_DERIVATIVE):
+            return jax.jit(lambda: sparse_tangents.with_jacobian(flat, vector), inline=True)()
     return autodiff_modes.first_allowed(
         lambda: _forward(flat, vector), lambda: _reverse(flat, vector)
     )
