@@ -22,7 +22,7 @@ COUNTED = (  # the longest first
     *("starts_counts", "constrained_derivatives", "inference", "preconditioning"),
 )
 BENCHMARKS = TIMED + COUNTED
-BESIDE_A_COMMIT = "earlier", "earlier_counts"  # for development: they run only when named
+ONLY_BY_NAME = "overview", "earlier", "earlier_counts"
 
 
 def run(name: str) -> None:
@@ -39,7 +39,7 @@ def run(name: str) -> None:
 
 
 def main(names: Sequence[str]) -> None:
-    if unknown := set(names) - {*BENCHMARKS, *BESIDE_A_COMMIT}:
+    if unknown := set(names) - {*BENCHMARKS, *ONLY_BY_NAME}:
         raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
     if len(names) == 1:
         return run(*names)

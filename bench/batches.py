@@ -7,7 +7,7 @@ import jax
 import jaxqn
 from bench import peers
 from bench.manual import table
-from bench.measure import Timing, best_of, geometric_mean, in_turns, ready, share_solved
+from bench.measure import Timing, geometric_mean, in_turns, median_of, ready, share_solved
 from bench.workloads import BATCHES, Workload
 
 MAXITER = 1_000
@@ -33,13 +33,13 @@ TOO_SLOW_UNDER_VMAP = {
 }
 
 
-def _mapped(work: Workload, solve: peers.Solve, over: str) -> Callable[[], tuple]:
+def mapped(work: Workload, solve: peers.Solve, over: str) -> Callable[[], tuple]:
     one = lambda x0, *args: solve(work.fun, x0, args, work.gtol, MAXITER)
     with jax.enable_x64(work.x0.dtype == "float64"):  # some peers mix precisions otherwise
         return ready(MAPS[over](one), work.x0, *work.args)
 
 
-def _on_all_cores(work: Workload, **rule: float) -> Callable[[], tuple]:
+def on_all_cores(work: Workload, **rule: float) -> Callable[[], tuple]:
     def call() -> tuple:
         result = jaxqn.minimize_batch(work.fun, work.x0, work.args, maxiter=MAXITER, **rule)
         return result.x, result.nfev
@@ -50,7 +50,7 @@ def _on_all_cores(work: Workload, **rule: float) -> Callable[[], tuple]:
 
 def measure(work: Workload, solve: peers.Solve, over: str) -> tuple[Timing, float, float]:
     """The time, the percentage solved, and evaluations a problem."""
-    timing = best_of(_mapped(work, solve, over))
+    timing = median_of(mapped(work, solve, over))
     x, nfev = timing.output
     return timing, 100 * share_solved(work, x), float(nfev.mean())
 
@@ -58,15 +58,15 @@ def measure(work: Workload, solve: peers.Solve, over: str) -> tuple[Timing, floa
 def _race(name: str, work: Workload) -> dict[str, tuple[Timing, str]]:
     """For each of the `COLUMNS`, the fastest entry, with its name and the share it solved."""
     calls = {
-        (f"best peer under `{over}`", peer): _mapped(work, solve, over)
+        (f"best peer under `{over}`", peer): mapped(work, solve, over)
         for over in MAPS
         for peer, solve in peers.PEERS.items()
         if not (over == "vmap" and peer in TOO_SLOW_UNDER_VMAP[name])
     }
     # Last, because importing the peers makes JAX compile them again.
-    calls[ALL_CORES, ""] = _on_all_cores(work, gtol=work.gtol)
-    calls[EXAMINED, ""] = _on_all_cores(work)
-    calls[MAPPED, ""] = _mapped(work, peers.ours, "vmap")
+    calls[ALL_CORES, ""] = on_all_cores(work, gtol=work.gtol)
+    calls[EXAMINED, ""] = on_all_cores(work)
+    calls[MAPPED, ""] = mapped(work, peers.ours, "vmap")
     timings = in_turns(calls, 15, 1.5)
     solved = {key: f"{share_solved(work, t.output[0]):.2%}" for key, t in timings.items()}
     rows = ((*key, t.ms, solved[key], float(t.output[1].mean())) for key, t in timings.items())

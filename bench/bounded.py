@@ -12,7 +12,7 @@ import scipy.optimize
 
 from bench import batches, peers
 from bench.manual import table
-from bench.measure import best_of, compiled, gradient_norm, working_bytes
+from bench.measure import compiled, gradient_norm, median_of, working_bytes
 from bench.workloads import boxed_chain, peaks
 
 
@@ -36,7 +36,7 @@ def _chain() -> None:
         return result.x, result.nfev
 
     def row(name: str, call: Callable, memory: Any) -> tuple:
-        timing = best_of(call, budget=6)
+        timing = median_of(call, budget=6)
         x, nfev = timing.output
         return name, timing.ms, nfev, bool(gradient_norm(work, x, *work.args) <= work.gtol), memory
 

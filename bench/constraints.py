@@ -11,7 +11,7 @@ import scipy.optimize
 import jaxqn
 from bench import ipopt, workloads
 from bench.manual import table
-from bench.measure import best_of, compiled, in_turns, working_bytes
+from bench.measure import compiled, in_turns, median_of, working_bytes
 
 EVEN, MOST = np.full(8, 1 / 8), 0.4
 _PEERS_PATIENCE = 3  # on `entropy`, IPOPT is stopped after this many times jaxqn's time
@@ -77,14 +77,14 @@ def _entropy() -> Iterator[tuple]:
     moments, error = matrix @ answer, lambda x: f"{np.abs(x / answer - 1).max():.0e}"
     given = jnp.asarray(matrix), jnp.asarray(moments)
     program = compiled(_greatest_entropy, *given)
-    timing = best_of(lambda: program(*given))
+    timing = median_of(lambda: program(*given))
     result, vectors = timing.output, working_bytes(program) / answer.nbytes
     yield "jaxqn", timing.seconds, int(result.nfev), bool(result.success), error(result.x), vectors
 
     x = casadi.MX.sym("x", answer.size)
     problem = {"x": x, "f": casadi.dot(x, casadi.log(x)), "g": casadi.mtimes(matrix, x)}
     solve = ipopt.solver(problem, max_wall_time=_PEERS_PATIENCE * timing.seconds)
-    timing = best_of(lambda: solve(x0=1, lbx=1e-9, lbg=moments, ubg=moments)["x"].full().ravel())
+    timing = median_of(lambda: solve(x0=1, lbx=1e-9, lbg=moments, ubg=moments)["x"].full().ravel())
     counts = solve.stats()["n_call_nlp_f"], solve.stats()["success"]
     yield "IPOPT", timing.seconds, *counts, error(timing.output), ""
 

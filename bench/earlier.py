@@ -137,8 +137,7 @@ def _times() -> Iterator[tuple]:
         calls = {label: make(version) for label, version in versions().items()}
         earlier, now = timings = in_turns(calls, rounds, budget=BUDGET).values()
         solved = [f"{100 * share_solved(work, t.output):.2f}" for t in timings if work]
-        medians = now.median / earlier.median if now.median and earlier.median else ""
-        return name, earlier.ms, now.ms, now.seconds / earlier.seconds, medians, ", ".join(solved)
+        return name, earlier.ms, now.ms, now.seconds / earlier.seconds, ", ".join(solved)
 
     for make in BATCHES:
         work = make()
@@ -164,5 +163,5 @@ def _times() -> Iterator[tuple]:
 
 
 def run() -> None:
-    header = "measure", "earlier", "now", "ratio", "ratio of medians", "% solved"
+    header = "measure", "earlier", "now", "ratio", "% solved"
     table(f"Beside {COMMIT}: ms", header, _times())

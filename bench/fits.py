@@ -10,7 +10,7 @@ import scipy.optimize
 import jaxqn
 from bench.batches import MAPS
 from bench.manual import table
-from bench.measure import Timing, best_of, geometric_mean, in_turns, ready, timed
+from bench.measure import Timing, geometric_mean, in_turns, median_of, ready, timed
 from bench.workloads import BATCHES, PEAK_GRID, peak, peaks, spot, spots
 
 SIDES = 5, 9, 15
@@ -32,7 +32,7 @@ def _beside_scipy() -> tuple:
     ours = timed(jax.vmap(lambda y: jaxqn.curve_fit(peak, start, PEAK_GRID, y)), work.args[0])
     model = lambda t, *p: peak(p, t, np)
     fit = lambda y: scipy.optimize.curve_fit(model, PEAK_GRID, y, start, jac=_jacobian)[0]
-    theirs = best_of(lambda: np.array([fit(y) for y in data]))
+    theirs = median_of(lambda: np.array([fit(y) for y in data]))
     gaps = np.abs(ours.output.x - theirs.output) / ours.output.standard_errors
     agree = 100 * np.mean(ours.output.success & (gaps.max(1) < 0.01))
     return ours.ms, theirs.ms, theirs.seconds / ours.seconds, f"{agree:.2f}"

@@ -14,7 +14,7 @@ import pymanopt
 import jaxqn
 from bench import manifold_problems
 from bench.manual import table
-from bench.measure import Timing, best_of, timed
+from bench.measure import Timing, median_of, timed
 from jaxqn.manifolds import SPD, Manifold, SpecialOrthogonal
 
 NORM = 1e-6
@@ -66,7 +66,7 @@ def _row(name: str, ours: Timing, theirs: dict[str, Timing], worst_norm: Callabl
 def _single(make: Callable) -> tuple:
     fun, manifold, x0, _ = make()
     solve = _theirs(fun, manifold)
-    theirs = {solver: best_of(functools.partial(solve, solver, x0)) for solver in SOLVERS}
+    theirs = {solver: median_of(functools.partial(solve, solver, x0)) for solver in SOLVERS}
     ours = timed(functools.partial(_ours, fun, manifold), x0)
     return _row(make.__name__, ours, theirs, functools.partial(_norm, fun, manifold))
 
@@ -79,7 +79,7 @@ def _batch() -> tuple:
         return np.array([solve(solver, np.eye(3), *pair) for pair in zip(*clouds, strict=True)])
 
     solve("TrustRegions", np.eye(3), clouds[0][0], clouds[1][0])  # compiles the derivatives
-    theirs = {solver: best_of(functools.partial(loop, solver), 1) for solver in SOLVERS}
+    theirs = {solver: median_of(functools.partial(loop, solver), 1) for solver in SOLVERS}
     ours = timed(jax.vmap(functools.partial(_ours, fun, manifold, np.eye(3))), *clouds)
     norms = jax.vmap(functools.partial(_norm, fun, manifold))
     return _row("1,000 rotations", ours, theirs, lambda x: norms(x, *clouds).max())

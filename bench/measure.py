@@ -1,6 +1,7 @@
 """Timing and checking."""
 
 import functools
+import statistics
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -14,19 +15,23 @@ from bench.workloads import Workload
 
 
 class Timing(NamedTuple):
-    seconds: float  # of the shortest run
+    seconds: float  # the median
     output: Any
-    median: float | None  # None after a single run
+    spread: float | None  # half the interquartile range. None after a single run
+
+    @classmethod
+    def of(cls, runs: list[float], output: Any) -> "Timing":
+        low, high = np.percentile(runs, [25, 75])
+        return cls(statistics.median_low(runs), output, (high - low) / 2 if runs[1:] else None)
 
     @property
     def ms(self) -> str:
-        """The shortest time, and how far the median lies above it."""
-        spread = f" +{self.median / self.seconds - 1:.0%}" if self.median else ""
+        spread = f" ±{self.spread / self.seconds:.0%}" if self.spread else ""
         return figure(1e3 * self.seconds) + spread
 
 
 def in_turns(calls: dict[Any, Callable[[], Any]], rounds: int, budget: float) -> dict[Any, Timing]:
-    """Each call's shortest time. They take turns, so that they share the machine's moods.
+    """Each call's median time. They take turns, so that they share the machine's moods.
 
     A call that has used up `budget` seconds sits out the remaining rounds.
     """
@@ -38,11 +43,10 @@ def in_turns(calls: dict[Any, Callable[[], Any]], rounds: int, budget: float) ->
                 started = time.perf_counter()
                 outputs[name] = jax.block_until_ready(call())
                 times[name].append(time.perf_counter() - started)
-    median = lambda runs: float(np.median(runs)) if len(runs) > 1 else None
-    return {name: Timing(min(runs), outputs[name], median(runs)) for name, runs in times.items()}
+    return {name: Timing.of(runs, outputs[name]) for name, runs in times.items()}
 
 
-def best_of(call: Callable[[], Any], repeats: int = 15, budget: float = 1.5) -> Timing:
+def median_of(call: Callable[[], Any], repeats: int = 15, budget: float = 1.5) -> Timing:
     return in_turns({None: call}, repeats, budget)[None]
 
 
@@ -56,7 +60,7 @@ def ready(function: Callable, *inputs: Any) -> Callable[[], Any]:
 
 
 def timed(function: Callable, *inputs: Any) -> Timing:
-    return best_of(ready(function, *inputs))
+    return median_of(ready(function, *inputs))
 
 
 def working_bytes(program: Any) -> int:

@@ -11,7 +11,7 @@ import optax
 
 import jaxqn
 from bench.manual import table
-from bench.measure import best_of, compiled
+from bench.measure import compiled, median_of
 from bench.stochastic import forward, network
 
 ITERATIONS = (300, 1_000, 3_000)
@@ -57,7 +57,7 @@ def _rows() -> Iterator[tuple]:
     for name, trainer in trainers.items():
         program, cells = compiled(trainer, starts[0], 1), []
         for count in ITERATIONS:
-            runs = [best_of(functools.partial(program, start, count), 1) for start in starts]
+            runs = [median_of(functools.partial(program, start, count), 1) for start in starts]
             seconds, miss = np.median([(run.seconds, error(run.output)) for run in runs], axis=0)
             cells.append(f"{miss:.0e} in {seconds:.2f} s")
         yield name, *cells

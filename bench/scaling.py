@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxqn
 from bench.manual import table
-from bench.measure import best_of, compiled, in_turns, working_bytes
+from bench.measure import compiled, in_turns, median_of, working_bytes
 from bench.workloads import Workload, chain, peaks, spot, spots
 
 
@@ -72,7 +72,7 @@ def _watched(solve: Callable[[], Any]) -> tuple[float, int]:
     gc.collect()
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         before = peak = _resident_bytes()
-        running = thread.submit(best_of, solve, 1)
+        running = thread.submit(median_of, solve, 1)
         while not concurrent.futures.wait([running], 0.01).done:
             peak = max(peak, _resident_bytes())
     seconds, result, _ = running.result()

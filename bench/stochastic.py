@@ -16,7 +16,7 @@ from sklearn.datasets import load_digits
 
 import jaxqn
 from bench.manual import table
-from bench.measure import best_of, compiled
+from bench.measure import compiled, median_of
 
 TRAINING, BATCH = 1536, 128
 RATES = 10 ** np.arange(-3, 1.1, 0.25)
@@ -69,7 +69,7 @@ def _row(sizes: tuple[int, ...], passes: int, name: str) -> tuple:
 
     program = compiled(train, RATES[0])
     rate = RATES[np.nanargmin([program(rate)[0] for rate in RATES])]
-    timing = best_of(lambda: program(rate))
+    timing = median_of(lambda: program(rate))
     value, accuracy = timing.output
     model = "-".join(map(str, sizes))
     return model, passes, name, rate, f"{value:.4f}", float(accuracy), timing.ms
