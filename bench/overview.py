@@ -41,11 +41,10 @@ def _rows() -> Iterator[tuple]:
         yield _race(name, ours, theirs, lambda output: np.all(output[1]), 9)
 
     solvers = {"jaxqn": large.ours("lbfgs"), "optax": peers.PEERS["optax L-BFGS"]}
-    (_, ms, _, _, solved, _), (_, theirs, ratio, _, too, _) = large.compare(
-        workloads.chain(), solvers
-    )
-    assert solved and too
-    yield "`chain` by L-BFGS; optax", ms, theirs, ratio
+    rows = large.compare(workloads.chain(), solvers)
+    own, other = (dict(zip(large.HEADER, row, strict=True)) for row in rows)
+    assert own["solved"] and other["solved"]
+    yield "`chain` by L-BFGS; optax", own["ms"], other["ms"], other["times jaxqn's"]
 
 
 def run() -> None:

@@ -18,7 +18,7 @@ from tests import entry_points
 
 VALUES = [1, 2, 3, 6]
 TIMES = 1.7e9 + np.array([0.0, 2, 4, 6])
-DAYS = np.datetime64("2024-01-01") + np.array(VALUES)
+DAYS = np.datetime64("2024-01-01") + np.array(VALUES, "timedelta64[D]")
 FRAME = pd.DataFrame({"when": DAYS, "label": list("abcd"), "y": VALUES})
 
 
