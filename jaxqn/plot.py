@@ -231,7 +231,7 @@ def profile(
     layout = fit.result.state.solver.layout
     check_choice("name", name, names := tuple(frames.names(layout)))
     own = lambda tree: layout.flatten(tree, np)[names.index(name)]
-    intervals: Callable[..., tuple] = fit.profile_intervals
+    intervals: Callable[..., tuple] = fit.profile_intervals  # mypy cannot place `*data`
     ends = [intervals(model, *data, level=level, **more) for level in _PROFILE_LEVELS]
     low, high = np.array([list(map(own, pair)) for pair in ends]).T
     rises = np.array([fit.multiplier(level) for level in _PROFILE_LEVELS]) ** 2

@@ -79,7 +79,7 @@ PIECES: dict[str, Callable[..., Any]] = {
     "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
     "convert_element_type": lambda a, new_dtype, **_: [a.astype(new_dtype)],
 }
-# What a linearised program has, if the model is arithmetic on arrays.
+# Linear operations that cost no more on one tangent at a time than on a batch of them.
 CHEAP_LINEAR = frozenset(PIECES) | _names(
     "add add_any sub mul div neg select_n broadcast_in_dim concatenate reduce_sum transpose"
 )

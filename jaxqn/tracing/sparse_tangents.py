@@ -18,7 +18,9 @@ from jax import Array
 from jaxqn.compat import jaxprs, primitives
 from jaxqn.compat.jaxprs import Operation
 
-_MOST_SHARE = 0.5  # of the work on all parameters at once, up to which one by one is quicker
+# The share of the tangents' entries that may be nonzero. Each row is compiled apart, which is not
+# worth it unless most of the work is left out.
+_MOST_SHARE = 0.5
 
 
 class _Tangent(NamedTuple):
@@ -77,7 +79,7 @@ def _is_zero(value: Any) -> bool:
 
 
 def _plain(value: Any, like: Any) -> Any:
-    """XLA drops a sum with zeros by itself."""
+    """As an ordinary array. Its zeros cost nothing in a sum, from which XLA drops them."""
     if _is_zero(value):
         return jnp.zeros(like.shape, like.dtype)
     return value.value if isinstance(value, _Tangent) else value
