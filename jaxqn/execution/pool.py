@@ -15,7 +15,7 @@ from jaxqn.arrays import control, trees
 from jaxqn.arrays.ops import put, select, take, where
 from jaxqn.arrays.special import vmap_leaves
 from jaxqn.arrays.trees import T
-from jaxqn.compat import xla
+from jaxqn.compat import cpu_order, xla
 from jaxqn.execution import lanes, widths
 from jaxqn.execution.task import Task
 from jaxqn.loop import stages
@@ -135,11 +135,7 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
 
         done = ~runs.running & pool.busy
         rows = where(done, jax.vmap(place)(pool.held), queue.size)
-        finished = jax.tree.map(
-            lambda out, leaf: out.at[rows].set(leaf, mode="drop"),
-            pool.finished,
-            vmap_leaves(queue.all_tasks.finish)(runs),
-        )
+        finished = _stored(pool.finished, rows, vmap_leaves(queue.all_tasks.finish)(runs))
         retired = jnp.cumsum(done, dtype=jnp.int32)
         following = pool.waiting + retired - 1
         fresh = done & (following < size)
@@ -156,6 +152,13 @@ def _drain(queue: Queue, lane: Any, width: int) -> Run:
         finished=_stack(jax.eval_shape(queue.all_tasks.finish, lane), queue.size),
     )
     return _take_turns(queue, width, lambda pool: pool.waiting < size + width, turn, pool).finished
+
+
+def _stored(finished: Run, rows: Array, runs: Run) -> Run:
+    """With the `runs` at those `rows`. Any that lie past the end are dropped."""
+    (columns, structure), leaves = jax.tree.flatten(finished), jax.tree.leaves(runs)
+    store = lambda k, rows: columns[k].at[rows].set(leaves[k], mode="drop")
+    return structure.unflatten(cpu_order.in_turn(store, columns, rows))
 
 
 def _stack(shapes: Run, count: int) -> Run:

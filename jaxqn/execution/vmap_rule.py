@@ -1,5 +1,6 @@
 """The rule by which `jax.vmap` of a solve, at any depth of nesting, reaches the pool."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxqn.arrays import trees
 from jaxqn.arrays.ops import take
+from jaxqn.compat import cpu_order
 from jaxqn.execution import pool
 from jaxqn.execution.contexts import in_any_context
 from jaxqn.execution.task import Task
@@ -43,10 +45,11 @@ def _solver(
             lacking = [axis for axis, has in enumerate(mapped[-1]) if not has]
             wanted = jnp.broadcast_to(jnp.expand_dims(wanted, lacking), shape).ravel()
 
-        def fetch(index: Array) -> list[Array]:
+        def pick(k: int, index: Array) -> Array:
             place = jnp.unravel_index(index, shape) if len(shape) > 1 else (index,)
-            return [_pick(leaf, axes, place) for leaf, axes in columns]
+            return _pick(*columns[k], place)
 
+        fetch = functools.partial(cpu_order.in_turn, pick, grids)
         own = [jax.ShapeDtypeStruct(leaf.shape[sum(axes) :], leaf.dtype) for leaf, axes in columns]
         size, shared_bytes = math.prod(shape), trees.nbytes(task) - trees.nbytes(grids)
         queue = pool.Queue(size, fetch, build, wanted, task)

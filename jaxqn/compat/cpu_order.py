@@ -1,0 +1,43 @@
+"""Reads and writes of large arrays that the CPU is to make one after another.
+
+From JAX 0.12.2, a loop stays one kernel only if no two operations on 256 KiB or more could run side
+by side. A pool reads and writes a few rows of such arrays at each turn, and is four times as slow
+if XLA hands those to its threads.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
+
+T = TypeVar("T")
+
+
+def in_turn(
+    access: Callable[[int, Array], Array], arrays: Sequence[Any], index: Array
+) -> list[Array]:
+    """`access(k, index)` for each of the `arrays`. The index must not be negative.
+
+    The largest come last, so that XLA can still leave them out if nothing else needs them.
+    """
+    results = {}
+    for k in sorted(range(len(arrays)), key=lambda k: arrays[k].size):
+        results[k] = access(k, index)
+        if FUSES_SMALL_LOOPS and results[k].size and not _is_opaque(results[k]):
+            results[k] = fusion_barrier(results[k])
+            index = lax.platform_dependent(index, results[k], cpu=_after, default=lambda i, _: i)
+    return [results[k] for k in range(len(arrays))]
+
+
+def _is_opaque(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.extended)
+
+
+def _after(index: Array, earlier: Array) -> Array:
+    """The same index, but XLA cannot tell. It drops a barrier before it orders the kernels."""
+    never = (index < 0) & (earlier[(0,) * earlier.ndim] == jnp.zeros((), earlier.dtype))
+    return lax.select(never, jnp.zeros_like(index), index)
