@@ -15,9 +15,11 @@ from jaxqn.execution.rows import marked, spread
 from jaxqn.execution.threads import Threads
 from jaxqn.tracing.programs import Traced
 
+_GROUP = 1024  # rows of the fused second stage, whose error bars cost as much for the padding
+
 
 class SolveApart(chunks.SolveInStages):
-    """The few rows that the attempt leaves are gathered. Many go to the fused second stage."""
+    """The rows that the attempt leaves are gathered. Unless few, they take a fused stage."""
 
     def __init__(
         self,
@@ -38,19 +40,20 @@ class SolveApart(chunks.SolveInStages):
         few = cuts.few(nbytes(rows) // len(rows[0]))
         if len(left) == 0:
             return tried.outcome
-        if len(left) > few:
-            return self._complete(rows, count, tried)
-        # With padding, any number of them shares one program.
-        padded = left[np.minimum(np.arange(few), len(left) - 1)]
-        rows, run = jax.tree.map(lambda leaf: as_view(leaf)[padded], (rows, tried.run))
-        later = self._run(complete, rows, len(left), run, wide=False)
-
-        def merged(column: Any, part: Any) -> np.ndarray:
-            column = np.array(column)
-            column[left] = np.asarray(part)[: len(left)]
-            return column
-
-        return jax.tree.map(merged, tried.outcome, later)
+        outcome, fused = jax.tree.map(np.array, tried.outcome), len(left) > few
+        size = min(len(rows[0]), _GROUP) if fused else few
+        for group in np.split(left, range(size, len(left), size)):
+            # With padding, any number of rows shares one program.
+            padded = group[np.minimum(np.arange(size), len(group) - 1)]
+            own, earlier = jax.tree.map(lambda leaf, at=padded: as_view(leaf)[at], (rows, tried))
+            if fused:
+                earlier = earlier._replace(final=np.arange(size) >= len(group))
+                later = self._complete(own, len(group), earlier)
+            else:
+                later = self._run(complete, own, len(group), earlier.run, wide=False)
+            for column, part in zip(*map(jax.tree.leaves, (outcome, later)), strict=True):
+                column[group] = np.asarray(part)[: len(group)]
+        return outcome
 
     def _run(self, stage: OnCall, rows: list[Any], count: int, *more: PyTree, wide: bool) -> Any:
         size, own = len(rows[0]), marked(jax.device_put(rows))

@@ -6,7 +6,6 @@ if XLA hands those to its threads.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,11 @@ from jax import Array, lax
 
 from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
 
-T = TypeVar("T")
+_LARGE = 120 * 2**10  # bytes. A write counts its array twice, and its new rows too
 
 
 def in_turn(
-    access: Callable[[int, Array], Array], arrays: Sequence[Any], index: Array
+    access: Callable[[int, Array], Array], arrays: Sequence[Array], index: Array
 ) -> list[Array]:
     """`access(k, index)` for each of the `arrays`. The index must not be negative.
 
@@ -27,14 +26,15 @@ def in_turn(
     results = {}
     for k in sorted(range(len(arrays)), key=lambda k: arrays[k].size):
         results[k] = access(k, index)
-        if FUSES_SMALL_LOOPS and results[k].size and not _is_opaque(results[k]):
+        if FUSES_SMALL_LOOPS and _is_large(arrays[k]):
             results[k] = fusion_barrier(results[k])
             index = lax.platform_dependent(index, results[k], cpu=_after, default=lambda i, _: i)
     return [results[k] for k in range(len(arrays))]
 
 
-def _is_opaque(array: Array) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.extended)
+def _is_large(array: Array) -> bool:
+    is_numeric = not jnp.issubdtype(array.dtype, jax.dtypes.extended)
+    return is_numeric and array.size * array.dtype.itemsize >= _LARGE
 
 
 def _after(index: Array, earlier: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxqn.fitting.problem import Problem
 from jaxqn.inference import error_bars, sums
 from jaxqn.inference.error_bars import Doubt, ErrorBars
 from jaxqn.inference.sums import Sums
-from jaxqn.loop.state import Run, Solver
+from jaxqn.loop.state import Run, Solver, stop_if
 from jaxqn.problem import data_sets
 from jaxqn.problem.data_sets import DataSets
 from jaxqn.problem.residuals import Residuals
@@ -55,7 +55,7 @@ def attempt(problem: Problem, setup: Setup, p0: PyTree) -> Attempt:
 
 def complete(problem: Problem, setup: Setup, p0: PyTree, tried: Attempt) -> Fit:
     task = _task(problem, setup, p0)
-    fit, _ = _conclude(task, problem, fit_phases.completed(task, tried.run))
+    fit, _ = _conclude(task, problem, fit_phases.completed(task, stop_if(tried.final, tried.run)))
     return select(tried.final, tried.outcome, fit)
 
 

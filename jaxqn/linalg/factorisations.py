@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxqn.arrays.ops import is_positive, where
-from jaxqn.compat.xla import fusion_barrier
+from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
 from jaxqn.linalg.products import LONGEST_SUM, in_segments, outer
 
 _UNROLLED_SIZE = 8  # up to this many rows, the elimination is written out
@@ -37,9 +37,11 @@ def solve_factored(triangle: Array, vector: Array) -> Array:
 
 
 def _either(library: Callable, written_out: Callable, matrix: Array, *more: Array) -> Array:
-    """An accelerator's library is made for large matrices, and may take a batch one by one."""
+    """A library is made for large matrices, and may take a batch one by one."""
     if len(matrix) > _UNROLLED_SIZE:
         return library(matrix, *more)
+    if FUSES_SMALL_LOOPS:
+        return written_out(matrix, *more)
     return lax.platform_dependent(matrix, *more, cpu=library, default=written_out)
 
 
