@@ -18,6 +18,7 @@ from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
 _FUSED_SIZE = 1024
 _FUSED_GRAM_SIZE = 100  # lower, since such a product uses each entry once for every row
 _FEW_ROWS = 8  # of a product whose sums are written out
+_FEW_LONG_ROWS = 6  # the same, where a single call of a matrix kernel could take them whole
 _SAMPLE_STRIDE = 127  # a prime, so as not to keep to one column of a flattened matrix
 _LANES, _SHORT_ROW = 8, 256  # entries of a vector register, and of a row that is summed in those
 # A matrix kernel adds its terms one by one, so its error grows with their number. Longer sums are
@@ -90,15 +91,13 @@ def gram(rows: Array) -> Array:
 
 def row_products(left: Array, right: Array) -> Array:
     """`left @ right.T`, for a few rows such as a Jacobian's."""
-    small = max(len(left), len(right)) <= _FEW_ROWS and left.shape[1] <= _SHORT_ROW
-    if not small:
+    short, count = left.shape[1] <= _SHORT_ROW, max(len(left), len(right))
+    if count > (_FEW_LONG_ROWS if _SHORT_ROW < left.shape[1] <= LONGEST_SUM else _FEW_ROWS):
         return _by_kernel(left, right)
     by_entry = functools.partial(_entry_by_entry, symmetric=left is right)
-    if not FUSES_SMALL_LOOPS:
-        return lax.platform_dependent(left, right, cpu=_by_kernel, default=by_entry)
-    return lax.platform_dependent(
-        *fusion_barrier((left, right)), cpu=_in_registers, default=by_entry
-    )
+    elsewhere = by_entry if short else _by_kernel
+    on_cpu = _written_out if FUSES_SMALL_LOOPS else _by_kernel
+    return lax.platform_dependent(left, right, cpu=on_cpu, default=elsewhere)
 
 
 def _by_kernel(left: Array, right: Array) -> Array:
@@ -127,13 +126,16 @@ def _pairwise_sum(terms: Array) -> Array:
     return terms[0]
 
 
-def _in_registers(left: Array, right: Array) -> Array:
-    """With the sums written out, which is quicker than the call of a matrix kernel."""
-    length = left.shape[1]
-    whole = length - length % _LANES
+def _written_out(left: Array, right: Array) -> Array:
+    """As a sum of blocks of columns. For so few rows a matrix kernel is up to 20 times as slow."""
+    (left, right), length = fusion_barrier((left, right)), left.shape[1]
+    width = _LANES if length <= _SHORT_ROW else 2 * _LANES * -(-length // _SHORT_ROW)
+    whole = length - length % width
     terms = lambda at: left[:, None, at] * right[None, :, at]
     total = lambda parts: functools.reduce(operator.add, parts)
-    blocks = [terms(slice(k, k + _LANES)) for k in range(0, whole, _LANES)]
+    blocks = [terms(slice(k, k + width)) for k in range(0, whole, width)]
+    if length > _SHORT_ROW:
+        return fusion_barrier(total(blocks)).sum(-1) + terms(slice(whole, None)).sum(-1)
     lanes = jnp.unstack(fusion_barrier(total(blocks)), axis=-1) if blocks else ()
     return total([*lanes, *map(terms, range(whole, length))])
 
