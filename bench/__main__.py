@@ -17,9 +17,9 @@ TIMED = (
     *("manifolds", "pinn", "stochastic", "hard_fits", "large_fits", "constraints", "starts"),
 )
 COUNTED = (  # the longest first
-    *("family", "cutest", "derivatives", "error_bars", "verdicts"),
-    *("eager_verdicts", "certificates", "residuals", "constrained_cutest", "scipy_suite", "nist"),
-    *("starts_counts", "constrained_derivatives", "inference", "preconditioning"),
+    *("constrained_cutest", "family", "cutest", "derivatives", "error_bars", "verdicts"),
+    *("eager_verdicts", "starts_counts", "certificates", "residuals", "scipy_suite", "nist"),
+    *("inference", "constrained_derivatives", "preconditioning"),
 )
 BENCHMARKS = TIMED + COUNTED
 ONLY_BY_NAME = "overview", "earlier", "earlier_counts"

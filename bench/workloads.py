@@ -46,20 +46,27 @@ def peaks(batch: int = 20_000, seed: int = 0) -> Workload:
     )
 
 
+_TIMES = np.geomspace(0.02, 5, 32)
+
+
+def _two_decays(p: Any, t: Any, xp: Any = jnp) -> Any:
+    return p[0] * xp.exp(-p[1] * t) + p[2] * xp.exp(-p[3] * t)
+
+
+def _random_decays(batch: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The true parameters, and the noise at the `_TIMES`."""
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform([0.05, 0.2, 0.05, 1], [1, 1, 1, 8], (batch, 4))
+    return truth, rng.normal(0, 0.02, (batch, _TIMES.size))
+
+
 def decays(batch: int = 10_000, seed: int = 0) -> Workload:
     """A sum of two exponentials. A few of these fits are nearly degenerate, and slow."""
-    rng = np.random.default_rng(seed)
-    times = np.geomspace(0.02, 5, 32)
-
-    def curve(p: Any, xp: Any) -> Any:
-        return p[0] * xp.exp(-p[1] * times) + p[2] * xp.exp(-p[3] * times)
-
-    truth = rng.uniform([0.05, 0.2, 0.05, 1], [1, 1, 1, 8], (batch, 4))
-    data = curve(truth.T[..., None], np) + rng.normal(0, 0.02, (batch, 32))
+    truth, noise = _random_decays(batch, seed)
+    data = _two_decays(truth.T[..., None], _TIMES, np) + noise
     starts = np.broadcast_to(np.log([0.5, 0.5, 0.5, 4]), (batch, 4))
-    return _workload(
-        lambda logs, y: jnp.sum((curve(jnp.exp(logs), jnp) - y) ** 2), starts, (data,), 1e-7
-    )
+    misfit = lambda logs, y: jnp.sum((_two_decays(jnp.exp(logs), _TIMES) - y) ** 2)
+    return _workload(misfit, starts, (data,), 1e-7)
 
 
 def multistart(batch: int = 10_000, seed: int = 0) -> Workload:
@@ -156,15 +163,9 @@ class Curves(NamedTuple):
         return cls(model, *(np.asarray(part, "float32") for part in (start, x, y)), truth)
 
 
-def _two_decays(p: Any, t: Any, xp: Any = jnp) -> Any:
-    return p[0] * xp.exp(-p[1] * t) + p[2] * xp.exp(-p[3] * t)
-
-
 def hard_decays(batch: int = 10_000, seed: int = 0) -> Curves:
     """The curves of `decays`, within bounds and from a poor start. Some are nearly degenerate."""
-    rng, t = np.random.default_rng(seed), np.geomspace(0.02, 5, 32)
-    truth = rng.uniform([0.05, 0.2, 0.05, 1], [1, 1, 1, 8], (batch, 4))
-    curves = Curves.of(_two_decays, [3, 0.05, 3, 20], t, truth, rng.normal(0, 0.02, (batch, 32)))
+    curves = Curves.of(_two_decays, [3, 0.05, 3, 20], _TIMES, *_random_decays(batch, seed))
     return curves._replace(bounds=(0, 100))
 
 

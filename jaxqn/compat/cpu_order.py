@@ -1,7 +1,7 @@
 """Reads and writes of large arrays that the CPU is to make one after another.
 
 From JAX 0.12.2, a loop stays one kernel only if no two operations on 256 KiB or more could run side
-by side. A pool reads and writes a few rows of such arrays at each turn, and is four times as slow
+by side. A pool reads and writes a few rows of such arrays at each turn, and is three times as slow
 if XLA hands those to its threads.
 """
 
@@ -23,10 +23,11 @@ def in_turn(
 
     The largest come last, so that XLA can still leave them out if nothing else needs them.
     """
-    results = {}
+    # The added operations have no rules for the types that a mesh brings.
+    ordered, results = FUSES_SMALL_LOOPS and jax.sharding.get_abstract_mesh().empty, {}
     for k in sorted(range(len(arrays)), key=lambda k: arrays[k].size):
         results[k] = access(k, index)
-        if FUSES_SMALL_LOOPS and _is_large(arrays[k]):
+        if ordered and _is_large(arrays[k]):
             results[k] = fusion_barrier(results[k])
             index = lax.platform_dependent(index, results[k], cpu=_after, default=lambda i, _: i)
     return [results[k] for k in range(len(arrays))]

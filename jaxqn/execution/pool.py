@@ -158,7 +158,7 @@ def _stored(finished: Run, rows: Array, runs: Run) -> Run:
     """With the `runs` at those `rows`. Any that lie past the end are dropped."""
     (columns, structure), leaves = jax.tree.flatten(finished), jax.tree.leaves(runs)
     store = lambda k, rows: columns[k].at[rows].set(leaves[k], mode="drop")
-    return structure.unflatten(cpu_order.in_turn(store, columns, rows))
+    return jax.tree.unflatten(structure, cpu_order.in_turn(store, columns, rows))
 
 
 def _stack(shapes: Run, count: int) -> Run:

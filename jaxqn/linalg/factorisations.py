@@ -11,6 +11,7 @@ from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
 from jaxqn.linalg.products import LONGEST_SUM, in_segments, outer
 
 _UNROLLED_SIZE = 8  # up to this many rows, the elimination is written out
+_TINY_SIZE = 5  # the same for QR on the CPU, where a larger one would lengthen the compiling
 _LEAST_ASPECT = 16  # of a segment, which shrinks by that factor when it is factorised
 
 
@@ -40,7 +41,7 @@ def _either(library: Callable, written_out: Callable, matrix: Array, *more: Arra
     """A library is made for large matrices, and may take a batch one by one."""
     if len(matrix) > _UNROLLED_SIZE:
         return library(matrix, *more)
-    if FUSES_SMALL_LOOPS:
+    if FUSES_SMALL_LOOPS and len(matrix) <= _TINY_SIZE:
         return written_out(matrix, *more)
     return lax.platform_dependent(matrix, *more, cpu=library, default=written_out)
 

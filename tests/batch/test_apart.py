@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn.batch import cuts
+from jaxqn.batch import apart, cuts
 from jaxqn.compat import liveness
 
 T = np.linspace(0, 4, 32)
@@ -60,12 +60,17 @@ def test_a_row_that_is_finished_one_by_one_has_the_fit_of_a_single_call():
 
 
 @pytest.mark.slow
-def test_many_hard_rows_go_to_the_fused_stage():
+def test_many_hard_rows_go_to_the_fused_stage_in_groups(monkeypatch):
+    monkeypatch.setattr(apart, "_GROUP", 100)
     truths = np.outer(np.linspace(1, 2, cuts.few(1) + 10), TRUTH)
-    table = hyperbola(truths.T[..., None], T)
+    table = noisy(2 * len(truths))
+    easy = jaxqn.curve_fit_batch(hyperbola, START, T, table, chunk_size=len(table))
+    table[::2] = hyperbola(truths.T[..., None], T)  # only an examination can judge an exact fit
     fits = jaxqn.curve_fit_batch(hyperbola, START, T, table, chunk_size=len(table))
     assert fits.success.all()
-    assert_allclose(fits.x, truths, rtol=1e-9)
+    assert_allclose(fits.x[::2], truths, rtol=1e-9)
+    assert_array_equal(fits.x[1::2], easy.x[1::2])
+    assert_array_equal(fits.standard_errors[1::2], easy.standard_errors[1::2])
 
 
 @pytest.mark.slow

@@ -121,3 +121,15 @@ def test_every_method_finds_the_closed_form_in_a_long_queue(method, float32):
     results = jax.vmap(one)(centres)
     assert results.success.all()
     assert_allclose(results.x, centres, atol=1e-3)
+
+
+def test_a_batch_of_large_arrays_is_loaded_and_stored_in_turn_without_change():
+    """From 120 KiB, each read or write waits for the one before it, whatever that holds."""
+    centres = np.random.default_rng(1).uniform(-1, 1, (8000, 3))
+    centres[0] = 0
+    unused = np.full((8000, 16), True), np.full((8000, 2), complex(np.nan))
+    fun = lambda x, centre, flags, waves: (bowl(x, centre), (flags, waves))
+    solve = lambda x, *args: jaxqn.minimize(fun, x, args, has_aux=True, gtol=1e-9)
+    batch = jax.jit(jax.vmap(solve))(np.zeros_like(centres), centres, *unused)
+    assert batch.success.all() and batch.aux[0].all() and np.isnan(batch.aux[1]).all()
+    assert_allclose(batch.x, centres, atol=1e-8)

@@ -1,4 +1,4 @@
-"""The forms that an accelerator uses in place of its library, against NumPy in float64."""
+"""The forms that take the place of a library for small matrices, against NumPy in float64."""
 
 import jax
 import numpy as np
@@ -45,3 +45,10 @@ def test_products_entry_by_entry():
     left, right = graded(0, 10), graded(1, 10)[:3]
     assert_allclose(products._entry_by_entry(left, right, False), left @ right.T, atol=1e-14)
     assert_allclose(products._entry_by_entry(left, left, True), left @ left.T, atol=1e-14)
+
+
+@pytest.mark.parametrize("length", [3, 8, 81, 256, 257, 512, 1000, 300_007])
+def test_products_in_blocks_lose_no_column_and_few_digits(length):
+    left, right = np.random.default_rng(length).uniform(1, 2, (2, 3, length)).astype("float32")
+    found = jax.jit(products.row_products)(left, right[:2])
+    assert_allclose(found, np.float64(left) @ np.float64(right[:2]).T, rtol=5e-7)
