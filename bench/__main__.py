@@ -17,8 +17,8 @@ TIMED = (
     *("manifolds", "pinn", "stochastic", "hard_fits", "large_fits", "constraints", "starts"),
 )
 COUNTED = (  # the longest first
-    *("constrained_cutest", "family", "cutest", "derivatives", "error_bars", "verdicts"),
-    *("eager_verdicts", "starts_counts", "certificates", "residuals", "scipy_suite", "nist"),
+    *("family", "constrained_cutest", "verdicts", "eager_verdicts", "error_bars", "cutest"),
+    *("starts_counts", "certificates", "residuals", "scipy_suite", "derivatives", "nist"),
     *("inference", "constrained_derivatives", "preconditioning"),
 )
 BENCHMARKS = TIMED + COUNTED
