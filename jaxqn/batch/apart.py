@@ -15,11 +15,13 @@ from jaxqn.execution.rows import marked, spread
 from jaxqn.execution.threads import Threads
 from jaxqn.tracing.programs import Traced
 
-_GROUP = 1024  # rows of the fused second stage, whose error bars cost as much for the padding
+# Rows in one call of the fused second stage. Far fewer would leave its pool waiting for the slowest
+# fit, and far more would waste time on the error bars of the padding.
+_GROUP = 1024
 
 
 class SolveApart(chunks.SolveInStages):
-    """The rows that the attempt leaves are gathered. Unless few, they take a fused stage."""
+    """Unsettled rows are gathered. Python finishes a few, and one compiled loop finishes many."""
 
     def __init__(
         self,
@@ -46,7 +48,7 @@ class SolveApart(chunks.SolveInStages):
             # With padding, any number of rows shares one program.
             padded = group[np.minimum(np.arange(size), len(group) - 1)]
             own, earlier = jax.tree.map(lambda leaf, at=padded: as_view(leaf)[at], (rows, tried))
-            if fused:
+            if fused:  # the padding is marked as final, so that it is not solved
                 earlier = earlier._replace(final=np.arange(size) >= len(group))
                 later = self._complete(own, len(group), earlier)
             else:

@@ -13,7 +13,9 @@ from jax import Array, lax
 
 from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
 
-_LARGE = 120 * 2**10  # bytes. A write counts its array twice, and its new rows too
+# In bytes. It is just under half of XLA's limit, since XLA counts the array of a write as both
+# input and output, and adds the new rows.
+_LARGE = 120 * 2**10
 
 
 def in_turn(
@@ -39,6 +41,9 @@ def _is_large(array: Array) -> bool:
 
 
 def _after(index: Array, earlier: Array) -> Array:
-    """The same index, but XLA cannot tell. It drops a barrier before it orders the kernels."""
+    """The same index, computed from `earlier`, so that whatever uses it has to wait for that.
+
+    A barrier would not do, since XLA removes those before it orders the kernels.
+    """
     never = (index < 0) & (earlier[(0,) * earlier.ndim] == jnp.zeros((), earlier.dtype))
     return lax.select(never, jnp.zeros_like(index), index)

@@ -55,6 +55,7 @@ def attempt(problem: Problem, setup: Setup, p0: PyTree) -> Attempt:
 
 def complete(problem: Problem, setup: Setup, p0: PyTree, tried: Attempt) -> Fit:
     task = _task(problem, setup, p0)
+    # A row of padding is marked as final while its run is unfinished, and must take no pass.
     fit, _ = _conclude(task, problem, fit_phases.completed(task, stop_if(tried.final, tried.run)))
     return select(tried.final, tried.outcome, fit)
 

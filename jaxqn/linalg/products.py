@@ -18,7 +18,9 @@ from jaxqn.compat.xla import FUSES_SMALL_LOOPS, fusion_barrier
 _FUSED_SIZE = 1024
 _FUSED_GRAM_SIZE = 100  # lower, since such a product uses each entry once for every row
 _FEW_ROWS = 8  # of a product whose sums are written out
-_FEW_LONG_ROWS = 6  # the same, where a single call of a matrix kernel could take them whole
+# The same for rows between `_SHORT_ROW` and `LONGEST_SUM`. A matrix kernel takes those without
+# segments, and is then the faster way for more rows than this.
+_FEW_LONG_ROWS = 6
 _SAMPLE_STRIDE = 127  # a prime, so as not to keep to one column of a flattened matrix
 _LANES, _SHORT_ROW = 8, 256  # entries of a vector register, and of a row that is summed in those
 # A matrix kernel adds its terms one by one, so its error grows with their number. Longer sums are
@@ -129,6 +131,8 @@ def _pairwise_sum(terms: Array) -> Array:
 def _written_out(left: Array, right: Array) -> Array:
     """As a sum of blocks of columns. For so few rows a matrix kernel is up to 20 times as slow."""
     (left, right), length = fusion_barrier((left, right)), left.shape[1]
+    # A long row has at most 16 blocks, each a whole number of 512-bit vectors, so that its program
+    # does not grow with its length.
     width = _LANES if length <= _SHORT_ROW else 2 * _LANES * -(-length // _SHORT_ROW)
     whole = length - length % width
     terms = lambda at: left[:, None, at] * right[None, :, at]
