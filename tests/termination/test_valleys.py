@@ -38,6 +38,37 @@ def test_a_floor_that_falls_by_little_more_than_the_noise(float32):
     assert results.success.all() and np.all(results.fun < 1 + 1e-5)
 
 
+@pytest.mark.parametrize("probes, on_floor", [(0, False), (12, True)])
+def test_a_long_refit_is_content_with_a_gain_within_the_noise(probes, on_floor):
+    x, noise = jnp.ones(1), Noise(size=1.0, absolute_curvature=0, spacing=0, last_error=0, smooth=0)
+    refit = Refit.begin(jnp.eye(1), x, x)._replace(probes=jnp.int32(probes))
+    sample = Sample(None, None, jnp.asarray(30.0), None, None, False, None)
+    assert refit.read(sample, jnp.ones(1), noise, np.zeros(1, bool))[1] == on_floor
+
+
+X = np.linspace(0.1, 1.1, 30, dtype=np.float32)
+
+
+def fits_to_noisy_copies(model, curve, count):
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(0.5, 2, (count, 3)), curve + rng.normal(0, 0.02, (count, X.size))
+    misfit = lambda p, y: jnp.sum((model(p) - y) ** 2)
+    return jax.lax.map(lambda row: jaxqn.minimize(misfit, row[0], (row[1],)), rows)
+
+
+def test_a_floor_that_falls_like_the_inverse_of_a_logarithm_has_no_minimum(float32):
+    """The logarithm of a Gompertz curve is concave, and that of these data is convex."""
+    gompertz = lambda p: p[0] * jnp.exp(-p[1] * jnp.exp(-p[2] * X))
+    results = fits_to_noisy_copies(gompertz, np.exp(2 * (X - 1) + 0.3 * (X - 1) ** 2), 200)
+    assert not results.success.any()
+
+
+def test_rounding_in_a_tiny_power_does_not_hide_its_run_off(float32):
+    """The exponent must cross zero to reach its best value, and a runs off on the way."""
+    results = fits_to_noisy_copies(lambda p: p[0] * X ** p[1] + p[2], (1 - X**-0.3) / 0.3, 1000)
+    assert_allclose(results.x[results.success, 1], -0.3, atol=0.1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("low, high", [(30, 200), (-30, 30)])

@@ -19,6 +19,7 @@ from jaxqn.termination.examination.noise import Noise
 from jaxqn.termination.examination.probe import NEGLIGIBLE, REAL_FALL, TARGET, Sample
 
 _ON_FLOOR = 1e-4  # of the rise: a refit that predicts less than this is done
+_LEARNT = 12  # probes, after which R is trusted
 _QUADRATIC = 0.1  # the misfit of a parabola, up to which a step that is too long still updates R
 
 
@@ -64,10 +65,12 @@ class Refit(NamedTuple):
         length = jnp.fmin(1, (jnp.abs(change) + TARGET * noise.size) / gain)
         target = moved(x, where(accepted | learns, -length * vecmat(slopes, factor), s / 4), logged)
 
-        # R may be too small after a stride, so a rise is believed only when little at all is left.
-        is_level = (change < NEGLIGIBLE * noise.size) & (gain < REAL_FALL * noise.size)
+        # R may be too small after a stride, so at first a rise is believed only when little at all
+        # is left. Rounding can keep a refit from that, so later a gain within the noise will do.
+        is_believed = (change < NEGLIGIBLE * noise.size) | (self.probes >= _LEARNT)
+        is_settled = is_believed & (gain < REAL_FALL * noise.size)
         is_least = stepped & (gain < jnp.maximum(NEGLIGIBLE * noise.spacing, _ON_FLOOR * change))
-        on_floor = accepted & (is_level | is_least)
+        on_floor = accepted & (is_settled | is_least)
         return Refit(factor, x, change, gradient, target, self.probes + 1), fusion_barrier(on_floor)
 
 

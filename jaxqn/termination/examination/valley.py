@@ -32,7 +32,9 @@ _MOST_PROBES = 24  # of one refit
 _OUTWARDS = 2  # the factor on the leading variable, out to which a run-off must be level
 _MOST_BEND = 5  # the slope of 1 / x grows by a little less when x is halved
 _COLLAPSE = 16  # times smaller than after the last stride
-_GRADUAL = 1.2, 32  # the factors between which a run-off's rise grows in a stride
+# The factors between which a run-off's rise grows in a stride. The first admits a floor that tends
+# to its limit as slowly as 1 / log x, as that of a Gompertz curve does.
+_GRADUAL = 1.05, 32
 _TAKING_PART = 0.25  # of the largest effect in a valley
 _STILL_LEADING = 1e-3  # the same share, over a whole side, along which effects change much
 
