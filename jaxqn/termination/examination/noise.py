@@ -93,12 +93,14 @@ def of_terms(noise: Noise, at: Candidate) -> Array:
     return at.eps * jnp.sqrt(jnp.abs(at.point.value)) * jnp.sqrt(noise.absolute_curvature)
 
 
-def forgiven(noise: Noise, sample: Sample, at: Candidate) -> Array:
+def forgiven(noise: Noise, probe: Probe, sample: Sample, at: Candidate) -> Array:
     """The error in a probe that is put down to rounding, though it is too small to be `overlooked`.
 
     It would otherwise hide a parabola, or pass for a kink, and no refit could move that way.
     """
-    return jnp.clip(sample.curvature / 2, 0, of_terms(noise, at) / NEGLIGIBLE)
+    # A probe that has been cut down to a true kink is too short to round every term anew.
+    most = where(probe.step > at.x_eps**0.5, of_terms(noise, at) / NEGLIGIBLE, 0)
+    return jnp.clip(sample.curvature / 2, 0, most)
 
 
 def overlooked(noise: Noise, probe: Probe, sample: Sample, at: Candidate) -> Array:
