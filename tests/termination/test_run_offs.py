@@ -69,6 +69,17 @@ def test_a_run_off_along_any_powers_or_logarithms(family):
     assert 10 < successes < 30 and no_minimum == 0 and failures <= 1
 
 
+@pytest.mark.sampled
+def test_a_run_off_whose_floor_levels_off_inwards(float32):
+    """With a > 0, a t^-b is convex in log t. Concave data draw it towards a line, at a = inf."""
+    t = np.linspace(2, 100, 30, dtype=np.float32)
+    noise = np.random.default_rng(0).normal(size=(200, 30)).astype(np.float32)
+    data = 50 - 4 * np.log(t) - 0.1 * np.log(t) ** 2 + 0.03 * noise
+    start = jnp.array([10, 0.5, 10])
+    fit = lambda y: jaxqn.least_squares(lambda p: p[0] * t ** -p[1] + p[2] - y, start)
+    assert not np.any(jax.lax.map(fit, data).success)
+
+
 @pytest.mark.slow
 def test_the_early_part_of_an_epidemic_has_no_final_size(float32):
     days = np.arange(15.0)

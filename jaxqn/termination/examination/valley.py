@@ -40,6 +40,7 @@ _COLLAPSE = 16  # times smaller than after the last stride
 # The factors between which a run-off's rise grows in a stride. The first admits a floor that tends
 # to its limit as slowly as 1 / log x.
 _GRADUAL = 1.05, 32
+_SURE_RISE = 16 * TARGET  # in units of the noise: a run-off's rise times its `rises` squared
 _TAKING_PART = 0.25  # of the largest effect in a valley
 _STILL_LEADING = 1e-3  # the same share, over a whole side, along which effects change much
 
@@ -149,7 +150,10 @@ class Valley(NamedTuple):
             lowest_change=least,
             returns=over & has_fallen,
         )
-        runs_off = seeks_rise & (onward.rises > 1) & (rise > 4 * TARGET * noise) & (factor < 1 / 2)
+        # The floor may level off inwards before it is far above the noise. The more strides in a
+        # row have risen, the less height it takes to rule out refits that fell short of the floor.
+        has_risen = rising & (onward.rises**2 * rise > _SURE_RISE * noise)
+        runs_off = seeks_rise & has_risen & (factor < 1 / 2)
         return onward, over & ~has_fallen | self.returns, on_floor & runs_off
 
     def _strode(self, refit: Refit, at: Candidate) -> "Valley":
