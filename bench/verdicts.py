@@ -30,7 +30,7 @@ FITTED = (  # by `curve_fit` too
     *("power", "Michaelis-Menten", "logistic", "Weibull"),
 )
 DTYPES = "float32", "float64"
-SEED = int(os.environ.get("JAXQN_SEED", "7"))  # the verdict was tuned on 0 to 3
+SEED = int(os.environ.get("JAXQN_SEED", "7"))  # docs/benchmarks.md says which seeds were tuned on
 TITLE, HELD_OUT_TITLE = f"Verdicts, seed {SEED}", f"Verdicts on the held-out families, seed {SEED}"
 WRONG = "successes that are no minimum"
 COLUMNS = (
