@@ -152,7 +152,7 @@ class Valley(NamedTuple):
         )
         # The floor may level off inwards before it is far above the noise. The more strides in a
         # row have risen, the less height it takes to rule out refits that fell short of the floor.
-        has_risen = rising & (onward.rises**2 * rise > _SURE_RISE * noise)
+        has_risen = rising & ((onward.rises**2).astype(rise.dtype) * rise > _SURE_RISE * noise)
         runs_off = seeks_rise & has_risen & (factor < 1 / 2)
         return onward, over & ~has_fallen | self.returns, on_floor & runs_off
 
