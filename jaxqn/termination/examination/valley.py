@@ -40,7 +40,9 @@ _COLLAPSE = 16  # times smaller than after the last stride
 # The factors between which a run-off's rise grows in a stride. The first admits a floor that tends
 # to its limit as slowly as 1 / log x.
 _GRADUAL = 1.05, 32
-_SURE_RISE = 16 * TARGET  # in units of the noise: a run-off's rise times its `rises` squared
+# After k gradual rises in a row, a run-off's floor must have risen by this / k² times the noise.
+# Two rises then need four times what a probe aims at. The square is empirical: k alone missed more.
+_SURE_RISE = 16 * TARGET
 _TAKING_PART = 0.25  # of the largest effect in a valley
 _STILL_LEADING = 1e-3  # the same share, over a whole side, along which effects change much
 
